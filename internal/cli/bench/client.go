@@ -23,6 +23,9 @@ type Client struct {
 	pong       func() // optional; runs for each PINGRESP
 	writeMu    sync.Mutex
 
+	WillTopic      string // optional; that of a QoS 1 will in its CONNECT
+	SubscriptionID byte   // optional, and below 128; for each of its SUBSCRIBEs
+
 	buffer []byte
 	unread []byte // the part of buffer that is not parsed yet
 	acks   []byte

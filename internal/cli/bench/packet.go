@@ -32,8 +32,9 @@ const (
 )
 
 const (
-	propertyUser = 0x26
-	maxPacketID  = 65535
+	propertySubscriptionID = 0x0b
+	propertyUser           = 0x26
+	maxPacketID            = 65535
 )
 
 var errMalformed = errors.New("the broker sent a malformed packet")
@@ -50,6 +51,10 @@ func (c *Client) encodeConnect(clientID string, persistent bool, user, password 
 	if connect.CleanStart = !persistent; persistent {
 		connect.Properties.SessionExpiryInterval = new(uint32(hour))
 	}
+	if c.WillTopic != "" {
+		connect.WillFlag, connect.WillQOS, connect.WillTopic, connect.WillMessage = true, 1, c.WillTopic, []byte(clientID)
+		connect.WillProperties = new(packets.Properties)
+	}
 	if c.receipts {
 		connect.Properties.User = append(connect.Properties.User, packets.User{Key: "pacing", Value: "receipts"})
 	}
@@ -58,8 +63,11 @@ func (c *Client) encodeConnect(clientID string, persistent bool, user, password 
 	return packet.Bytes()
 }
 
-func encodeSubscribe(qos byte, filters ...string) []byte {
+func (c *Client) encodeSubscribe(qos byte, filters ...string) []byte {
 	body := []byte{0, 1, 0}
+	if c.SubscriptionID != 0 {
+		body = []byte{0, 1, 2, propertySubscriptionID, c.SubscriptionID}
+	}
 	for _, filter := range filters {
 		body = append(wire.AppendString(body, filter), qos)
 	}

@@ -29,7 +29,7 @@ func (f *Fleet) Subscriber(dial Dialer, session, filter string, qos byte) (*Clie
 // Grant subscribes a client that nothing else reads from, and waits for the SUBACK.
 func (f *Fleet) Grant(c *Client, qos byte, filters ...string) error {
 	defer f.LimitHandshake()()
-	suback, err := c.request(encodeSubscribe(qos, filters...), headerSuback)
+	suback, err := c.request(c.encodeSubscribe(qos, filters...), headerSuback)
 	if err != nil {
 		return err
 	}

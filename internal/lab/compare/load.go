@@ -27,6 +27,7 @@ type loadOrder struct {
 	Throughput *bench.Throughput
 	Saturation *scenario.Saturation
 	Bystanders *scenario.Bystanders
+	Event      *scenario.Event
 
 	Transport       transport
 	Address, CAFile string
@@ -114,6 +115,9 @@ func (order loadOrder) run(ctx context.Context, dial bench.Dialer) (any, error) 
 	case order.Bystanders != nil:
 		order.Bystanders.Dial = dial
 		return order.Bystanders.Run(ctx)
+	case order.Event != nil:
+		order.Event.Dial = dial
+		return order.Event.Run(ctx, markEvent)
 	}
 	return nil, errors.New("the order has no scenario")
 }

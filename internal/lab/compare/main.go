@@ -62,6 +62,7 @@ var suites = []suite{
 	{"throughput", runThroughput},
 	{"tls", runTLS},
 	{"saturated", runSaturated},
+	{"events", runEvents},
 	{"subscriptions", runSubscriptions},
 	{"idle", runIdle},
 	{"scale", runScale},

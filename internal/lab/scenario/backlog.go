@@ -22,7 +22,7 @@ func (b Backlog) Fill(ctx context.Context) (took time.Duration, err error) {
 		return 0, err
 	}
 	err = bench.Setup{}.WithFleet(ctx, func(f *bench.Fleet) error {
-		if err := b.enrol(f); err != nil {
+		if err := b.enrol(f, f.Topic); err != nil {
 			return err
 		}
 		took, err = leaveStock(f, b.Dial, bench.Low, b.Count, b.PayloadSize)
@@ -32,12 +32,14 @@ func (b Backlog) Fill(ctx context.Context) (took time.Duration, err error) {
 }
 
 // enrol subscribes, leaves, and waits for the broker to hang up.
-func (b Backlog) enrol(f *bench.Fleet) error {
-	c, err := f.Subscriber(b.Dial, b.Session, f.Topic, 1)
+func (b Backlog) enrol(f *bench.Fleet, filter string) error {
+	c, err := f.Subscriber(b.Dial, b.Session, filter, 1)
 	if err != nil {
 		return err
 	}
+	defer c.HangUp()
 	defer f.LimitHandshake()()
+	c.ShrinkBuffer()
 	if err := c.Write([]byte{wire.Disconnect << 4, 0}); err != nil {
 		return err
 	}

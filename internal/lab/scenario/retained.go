@@ -26,7 +26,6 @@ func (r Retained) Run(ctx context.Context) (storing time.Duration, got Arrivals,
 		if err != nil {
 			return err
 		}
-		const flagRetain = 0x01
 		from.bulk.Packet[0] |= flagRetain
 		began := time.Now()
 		if err := sendNumbered(from.bulk, r.Count, r.Count); err != nil {
