@@ -27,6 +27,7 @@ import (
 	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/store"
 	"github.com/priomq/priomq/internal/transport"
+	"github.com/priomq/priomq/internal/transport/netpoll"
 )
 
 // spareSockets may be open beyond limits.connections, so that a client can still
@@ -128,6 +129,7 @@ func (b *Broker) assemble() (err error) {
 		Reservation:   limits.Reservation, SessionExpiry: limits.SessionExpiry,
 		AllowControls: limits.AllowControlCharacters,
 	}, b.pool, b.ledger)
+	b.router.Retained().YieldWith(netpoll.Yield)
 	b.directory = b.router
 	b.engine, err = hooks.New(hooks.Options{
 		Router: b.router, Ledger: b.ledger, MaxPacket: int(limits.MaxPacket), Log: b.log,

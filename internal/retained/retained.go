@@ -2,7 +2,8 @@
 package retained
 
 import (
-	"iter"
+	"container/heap"
+	"runtime"
 	"strings"
 	"sync"
 	"time"
@@ -12,24 +13,25 @@ import (
 	"github.com/priomq/priomq/internal/store"
 )
 
-// sweepPause spaces out the searches for expired messages in a full store.
-const sweepPause = time.Second
-
-// Store is the retained messages. Len and Each lock it themselves. The caller of
-// the other methods holds the lock, so that it can span a message's delivery.
+// Store is the retained messages. Len, Each, EachRemoval and All lock it themselves. The
+// caller of the other methods holds the lock, so that it can span a message's delivery.
 type Store struct {
 	sync.Mutex
-	limit int64
-	disk  *store.Store // nil without storage
+	limit    int64
+	disk     *store.Store  // nil without storage
+	longWalk chan struct{} // holds a token while one is under way
+	yield    func()
 
-	tree      topic.Tree[*message.Message]
-	bytes     int64
-	nextSweep time.Time
-	history   history
+	tree     topic.Tree[*entry]
+	bytes    int64
+	expiring timeline // the messages that have an expiry
+	history  history
 }
 
 // New returns an empty store with room for so many bytes.
-func New(limit int64) *Store { return &Store{limit: limit} }
+func New(limit int64) *Store {
+	return &Store{limit: limit, longWalk: make(chan struct{}, 1), yield: runtime.Gosched}
+}
 
 // Restore takes in what a disk holds, and writes later changes to it.
 func (s *Store) Restore(disk *store.Store, messages []*message.Message) {
@@ -43,41 +45,15 @@ func (s *Store) Restore(disk *store.Store, messages []*message.Message) {
 func (s *Store) Len() int {
 	s.Lock()
 	defer s.Unlock()
-	return s.tree.Len() - s.history.tombstones
-}
-
-// Each visits the messages that a filter matches, most urgent first: a
-// dispatcher may send the first before the last is queued.
-func (s *Store) Each(filter string, now time.Time, visit func(*message.Message)) {
-	s.Lock()
-	defer s.Unlock()
-	var expired []*message.Message
-	var byLevel [][]*message.Message
-	s.tree.Names(filter, func(m *message.Message) {
-		if m.Expired(now) {
-			expired = append(expired, m)
-		} else if len(m.Payload) > 0 {
-			for len(byLevel) <= m.Level {
-				byLevel = append(byLevel, nil)
-			}
-			byLevel[m.Level] = append(byLevel[m.Level], m)
-		}
-	})
-	for _, level := range byLevel {
-		for _, m := range level {
-			visit(m)
-		}
-	}
-	s.expire(expired)
+	return s.tree.Len() - len(s.history.tombstones)
 }
 
 // Get returns a topic's message, which may be a tombstone or have expired.
-func (s *Store) Get(name string) (*message.Message, bool) { return s.tree.Get(name) }
-
-// All yields every message that has not expired, and the tombstones.
-func (s *Store) All(now time.Time) iter.Seq2[string, *message.Message] {
-	s.sweep(now)
-	return s.tree.All()
+func (s *Store) Get(name string) (*message.Message, bool) {
+	if e, ok := s.tree.Get(name); ok {
+		return e.message, true
+	}
+	return nil, false
 }
 
 // Fits tells whether there is room for a message. The last sixteenth is kept for the top level.
@@ -93,7 +69,7 @@ func (s *Store) Fits(m *message.Message) bool {
 		limit -= limit / 16
 	}
 	growth := func() int64 {
-		if old, ok := s.tree.Get(m.Topic); ok && len(old.Payload) > 0 {
+		if old, ok := s.Get(m.Topic); ok && len(old.Payload) > 0 {
 			return int64(cost(m) - cost(old))
 		}
 		return int64(cost(m))
@@ -101,8 +77,9 @@ func (s *Store) Fits(m *message.Message) bool {
 	if grows := growth(); grows <= 0 || s.bytes+grows <= limit {
 		return true
 	}
-	if !m.Received.Before(s.nextSweep) {
-		s.sweep(m.Received)
+	// Only as many expired messages go as make room for this one.
+	for len(s.expiring) > 0 && s.expiring[0].message.Expired(m.Received) && s.bytes+growth() > limit {
+		s.remove(s.expiring[0].message)
 	}
 	return s.bytes+growth() <= limit
 }
@@ -113,27 +90,13 @@ func cost(m *message.Message) int {
 	return m.Cost() + nodeCost*max(1+strings.Count(m.Topic, "/")-usualDepth, 0)
 }
 
-func (s *Store) sweep(now time.Time) {
-	s.nextSweep = now.Add(sweepPause)
-	s.expire(s.collect(func(m *message.Message) bool { return m.Expired(now) }))
-}
-
-func (s *Store) collect(wanted func(*message.Message) bool) (found []*message.Message) {
-	for _, m := range s.tree.All() {
-		if wanted(m) {
-			found = append(found, m)
-		}
+// expire clears away an entry's message if it has expired, and then its tombstone if that has too.
+func (s *Store) expire(e *entry, now time.Time) {
+	if m := e.message; len(m.Payload) > 0 && m.Expired(now) {
+		s.remove(m)
 	}
-	return found
-}
-
-func (s *Store) expire(messages []*message.Message) {
-	for _, m := range messages {
-		if len(m.Payload) > 0 {
-			s.remove(m)
-		} else {
-			s.Delete(m.Topic)
-		}
+	if m := e.message; m != nil && m.Expired(now) {
+		s.Delete(m.Topic)
 	}
 }
 
@@ -155,30 +118,47 @@ func (s *Store) Put(m *message.Message) {
 }
 
 func (s *Store) set(m *message.Message) {
-	if old, ok := s.tree.Get(m.Topic); ok {
-		s.book(old, -1)
-	}
-	s.tree.Set(m.Topic, m)
-	s.book(m, +1)
+	s.setInMemory(m)
 	if disk := s.Disk(m); disk != nil {
 		disk.Retain(m)
 	}
 }
 
-func (s *Store) book(m *message.Message, sign int) {
+func (s *Store) setInMemory(m *message.Message) {
+	e, ok := s.tree.Get(m.Topic)
+	if ok {
+		s.book(e, -1)
+	} else {
+		e = new(entry)
+		s.tree.Set(m.Topic, e)
+	}
+	e.message = m
+	s.book(e, +1)
+}
+
+func (s *Store) book(e *entry, sign int) {
+	m, line := e.message, &s.history.tombstones
 	if len(m.Payload) > 0 {
-		s.bytes += int64(sign * cost(m))
+		s.bytes, line = s.bytes+int64(sign*cost(m)), &s.expiring
+	}
+	switch {
+	case !m.Expires: // every tombstone does
+	case sign > 0:
+		heap.Push(line, e)
+	default:
+		heap.Remove(line, e.place)
 	}
 	s.history.book(m, sign)
 }
 
 // Delete forgets a topic's message, and leaves no tombstone.
 func (s *Store) Delete(name string) {
-	if old, ok := s.tree.Get(name); ok {
-		s.book(old, -1)
+	if e, ok := s.tree.Get(name); ok {
+		s.book(e, -1)
 		s.tree.Delete(name)
-		if disk := s.Disk(old); disk != nil {
+		if disk := s.Disk(e.message); disk != nil {
 			disk.Unretain(name)
 		}
+		e.message = nil
 	}
 }

@@ -71,7 +71,7 @@ func TestWhatFits(t *testing.T) {
 	check("the broker's own in a full store", own, true)
 }
 
-func TestOlderHalfOfTheTombstonesGoesWhenTheyPassTheirBudget(t *testing.T) {
+func TestOldestTombstoneGoesWhenTheyPassTheirBudget(t *testing.T) {
 	s := retained.New(8 * 4 * int64(removal("0", start).Cost())) // room for four
 	s.Track(time.Hour, func(*message.Message, int) {})
 	remove := func(i int) { s.Put(removal(fmt.Sprint(9-i), start.Add(time.Duration(i)*time.Second))) }
@@ -80,7 +80,7 @@ func TestOlderHalfOfTheTombstonesGoesWhenTheyPassTheirBudget(t *testing.T) {
 	}
 	expect(t, slices.Sorted(maps.Keys(maps.Collect(s.All(start)))), "6 7 8 9")
 	remove(4)
-	expect(t, slices.Sorted(maps.Keys(maps.Collect(s.All(start)))), "5 6")
+	expect(t, slices.Sorted(maps.Keys(maps.Collect(s.All(start)))), "5 6 7 8")
 }
 
 func TestDiskFollowsAllButTheBrokersOwn(t *testing.T) {

@@ -2,7 +2,6 @@ package retained
 
 import (
 	"math"
-	"slices"
 	"strings"
 	"time"
 
@@ -14,7 +13,7 @@ type history struct {
 	life           uint64 // of a tombstone, in seconds; 0 if none are kept
 	changed        func(m *message.Message, sign int)
 	removalLife    uint64 // in seconds, of a tombstone that is kept in memory alone, for a removal alone
-	tombstones     int
+	tombstones     timeline
 	tombstoneBytes int64
 }
 
@@ -32,24 +31,11 @@ func (s *Store) KeepRemovals(life time.Duration) {
 	s.history.removalLife = uint64(life / time.Second)
 }
 
-// EachRemoval visits the tombstones that a filter matches.
-func (s *Store) EachRemoval(filter string, now time.Time, visit func(*message.Message)) {
-	s.Lock()
-	defer s.Unlock()
-	s.tree.Names(filter, func(m *message.Message) {
-		if len(m.Payload) == 0 && !m.Expired(now) {
-			removal := *m
-			removal.Expires = false // the life is the tombstone's own
-			visit(&removal)
-		}
-	})
-}
-
 func (h *history) tracks(m *message.Message) bool { return h.life > 0 && m.Sender != "" }
 
 func (h *history) book(m *message.Message, sign int) {
 	if len(m.Payload) == 0 {
-		h.tombstones, h.tombstoneBytes = h.tombstones+sign, h.tombstoneBytes+int64(sign*m.Cost())
+		h.tombstoneBytes += int64(sign * m.Cost())
 	}
 	if h.tracks(m) {
 		h.changed(m, sign)
@@ -71,13 +57,10 @@ func (s *Store) remove(m *message.Message) {
 	} else if s.Delete(m.Topic); s.history.removalLife > 0 && len(m.Payload) == 0 && m.Sender != "" {
 		removal := tombstone(s.history.removalLife)
 		removal.QoS = m.QoS
-		s.tree.Set(removal.Topic, removal)
-		s.book(removal, +1)
+		s.setInMemory(removal)
 	}
-	// Tombstones have an eighth of the limit, beside it. Past that the older half goes.
-	if s.history.tombstoneBytes > s.limit/8 {
-		all := s.collect(func(m *message.Message) bool { return len(m.Payload) == 0 })
-		slices.SortFunc(all, func(a, b *message.Message) int { return a.Received.Compare(b.Received) })
-		s.expire(all[:(len(all)+1)/2])
+	// Tombstones have an eighth of the limit, beside it. Past that the oldest go.
+	for s.history.tombstoneBytes > s.limit/8 {
+		s.Delete(s.history.tombstones[0].message.Topic)
 	}
 }

@@ -48,14 +48,12 @@ func (n *Node) currentDigest() *digest {
 
 // lacking returns, by level, the retained messages that a node with this digest may lack.
 func (n *Node) lacking(theirs *digest) [][]*message.Message {
-	store, byLevel := n.router.Retained(), make([][]*message.Message, n.levels)
-	store.Lock()
-	defer store.Unlock()
-	if n.digest == *theirs {
+	ours, byLevel := n.currentDigest(), make([][]*message.Message, n.levels)
+	if *ours == *theirs {
 		return nil
 	}
-	for _, m := range store.All(time.Now()) {
-		if bucket, _ := bucketOf(m); m.Sender != "" && n.digest[bucket] != theirs[bucket] {
+	for _, m := range n.router.Retained().All(time.Now()) {
+		if bucket, _ := bucketOf(m); m.Sender != "" && ours[bucket] != theirs[bucket] {
 			byLevel[m.Level] = append(byLevel[m.Level], m)
 		}
 	}

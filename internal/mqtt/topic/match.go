@@ -41,16 +41,19 @@ func (n *node[V]) endOfName(visit func(V)) {
 }
 
 // Names calls visit once for each value whose key, a topic name, the valid
-// filter matches, in no particular order.
-func (t *Tree[V]) Names(filter string, visit func(V)) {
-	t.root.matchNames(filter, true, visit)
+// filter matches, in no particular order. It calls step before each level that a
+// wildcard makes it try, matching or not, so that the caller can pause a long search.
+//
+// Both may change the tree. A key that is added meanwhile may be visited or not.
+func (t *Tree[V]) Names(filter string, step func(), visit func(V)) {
+	t.root.matchNames(filter, true, step, visit)
 }
 
-func (n *node[V]) matchNames(filter string, atRoot bool, visit func(V)) {
+func (n *node[V]) matchNames(filter string, atRoot bool, step func(), visit func(V)) {
 	segment, rest, more := cut(filter)
 	if segment != singleLevel && segment != multiLevel {
 		if child := n.child(segment); child != nil {
-			child.matchRest(rest, more, visit)
+			child.matchRest(rest, more, step, visit)
 		}
 		return
 	}
@@ -59,15 +62,15 @@ func (n *node[V]) matchNames(filter string, atRoot bool, visit func(V)) {
 		rest, more = multiLevel, true
 	}
 	for child := range n.children() {
-		if !atRoot || !reserved(child.segment) {
-			child.matchRest(rest, more, visit)
+		if step(); !atRoot || !reserved(child.segment) {
+			child.matchRest(rest, more, step, visit)
 		}
 	}
 }
 
-func (n *node[V]) matchRest(rest string, more bool, visit func(V)) {
+func (n *node[V]) matchRest(rest string, more bool, step func(), visit func(V)) {
 	if more {
-		n.matchNames(rest, false, visit)
+		n.matchNames(rest, false, step, visit)
 	} else {
 		n.visitValue(visit)
 	}

@@ -8,7 +8,7 @@ import (
 // Tree maps topic names or filters to values. The zero value is an empty tree.
 //
 // It has no lock: any number of readers may run at once, but Set and Delete
-// need the tree to themselves, and must not be called from a visit function.
+// need the tree to themselves, and must not be called during Filters.
 type Tree[V any] struct {
 	root node[V]
 	size int
@@ -70,7 +70,7 @@ func (n *node[V]) remove(key string) (found bool) {
 	return found
 }
 
-// All yields every key and its value, in no particular order.
+// All yields every key and its value, in no particular order. The tree may change meanwhile, as in Names.
 func (t *Tree[V]) All() iter.Seq2[string, V] {
 	return func(yield func(string, V) bool) {
 		t.root.yieldBelow(nil, yield)

@@ -52,7 +52,8 @@ func TestTreeOfFiltersAgreesWithModel(t *testing.T) {
 }
 
 func TestTreeOfNamesAgreesWithModel(t *testing.T) {
-	checkAgainstModel(t, anyName, anyFilter, (*Tree[string]).Names,
+	names := func(tree *Tree[string], filter string, visit func(string)) { tree.Names(filter, func() {}, visit) }
+	checkAgainstModel(t, anyName, anyFilter, names,
 		func(name, filter string) bool { return naiveMatch(filter, name) })
 }
 
