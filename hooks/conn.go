@@ -39,6 +39,7 @@ type conn struct {
 	client     *router.Client // nil until the CONNECT is accepted
 	expiry     uint32
 	saidBye    bool // a DISCONNECT has withdrawn the will
+	urgentWill bool // the will has the top level
 	aliases    map[uint16]string
 	unreleased atomic.Int32 // QoS 2 messages of this connection that await PUBREL
 	answers    answers
@@ -211,7 +212,7 @@ func (c *conn) finish(cause error) {
 	c.arrived()
 	c.forgetPacket()
 	if c.client != nil {
-		c.client.Leave(c.expiry, !c.saidBye)
+		c.leave()
 	}
 	c.logEnd()
 	if c.dispatcher != nil {

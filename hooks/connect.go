@@ -15,6 +15,7 @@ import (
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 	"github.com/priomq/priomq/internal/router"
+	"github.com/priomq/priomq/internal/transport/netpoll"
 )
 
 // connect gives the connection its session, or aborts it.
@@ -25,6 +26,7 @@ import (
 // password.
 func (c *conn) connect(pk *packets.Packet) {
 	c.meet(pk)
+	netpoll.Admit()
 	if fault := c.join(pk); fault != nil {
 		c.abort(fault)
 		return
@@ -118,6 +120,7 @@ func (c *conn) will(params *packets.ConnectParams) (*router.Will, *wire.Fault) {
 	if code := c.engine.options.Router.Vet(&will.Message); code.Failed() {
 		return nil, &wire.Fault{Code: code, Reason: "the will is refused: " + explain(code)}
 	}
+	c.urgentWill = will.Message.Level == 0
 	return will, nil
 }
 
@@ -148,6 +151,14 @@ func (c *conn) connackSize() int {
 }
 
 func (c *conn) grantedExpiry() uint32 { return c.engine.options.Router.Expiry(c.id, c.expiry) }
+
+// leave gives up the session. Connections that are lost together take turns, unless a will is an alarm.
+func (c *conn) leave() {
+	if c.saidBye || !c.urgentWill {
+		netpoll.Admit()
+	}
+	c.client.Leave(c.expiry, !c.saidBye)
+}
 
 // disconnect takes the reason code from wire.Check: mochi misses one that no
 // properties follow.

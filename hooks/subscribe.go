@@ -5,6 +5,7 @@ import (
 
 	"github.com/priomq/priomq/internal/mqtt/wire"
 	"github.com/priomq/priomq/internal/router"
+	"github.com/priomq/priomq/internal/transport/netpoll"
 )
 
 // The values of Retain Handling that ask for retained messages.
@@ -16,6 +17,7 @@ const (
 // subscribe queues the retained messages before the SUBACK leaves, or one that is
 // published on seeing the SUBACK could arrive twice. The pause keeps them behind it.
 func (c *conn) subscribe(pk *packets.Packet) {
+	netpoll.Admit()
 	c.dispatcher.Pause()
 	defer c.dispatcher.Resume()
 	codes := make([]wire.Code, len(pk.Filters))

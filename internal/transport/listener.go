@@ -16,6 +16,7 @@ import (
 
 	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/transport/link"
+	"github.com/priomq/priomq/internal/transport/netpoll"
 )
 
 // Options describe a listener.
@@ -110,6 +111,7 @@ func (l *Listener) serve(ctx context.Context, tcp *net.TCPConn, handle func(cont
 		l.refused(tcp.RemoteAddr(), errors.New("too many open connections; see limits.connections"))
 		return
 	}
+	netpoll.Admit()
 	c, err := l.newConn(tcp)
 	if err != nil {
 		l.refused(tcp.RemoteAddr(), err)
