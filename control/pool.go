@@ -38,9 +38,17 @@ type Pool struct {
 	ledger   *stats.Ledger
 	used     atomic.Int64
 
-	mu          sync.Mutex // taken before any outbox's
-	outboxes    map[*Outbox]struct{}
-	nextReclaim []time.Time
+	turns    *runQueue
+	searches []search // by level, so that an alarm does not wait for bulk's
+
+	mu       sync.Mutex
+	outboxes map[*Outbox]struct{}
+}
+
+// search admits one search for messages to evict at a time. It is locked before any outbox.
+type search struct {
+	sync.Mutex
+	notBefore time.Time
 }
 
 // NewPool returns a pool of the given size for levels listed most urgent first.
@@ -48,7 +56,7 @@ type Pool struct {
 func NewPool(levels []Level, size, retained int64, ledger *stats.Ledger) *Pool {
 	p := &Pool{
 		levels: levels, retained: retained, ledger: ledger,
-		outboxes: map[*Outbox]struct{}{}, nextReclaim: make([]time.Time, len(levels)),
+		outboxes: map[*Outbox]struct{}{}, searches: make([]search, len(levels)), turns: newRunQueue(),
 	}
 	for level := range levels {
 		p.ceilings = append(p.ceilings, message.Ceiling(size, level, len(levels)))
@@ -74,10 +82,11 @@ func (p *Pool) take(level int, held, cost int64) bool {
 // urgent than it: lowest level first, from the longest backlogs. It frees more
 // than is needed now, so that it runs seldom.
 func (p *Pool) reclaim(level int, held, cost int64, now time.Time) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	search := &p.searches[level]
+	search.Lock()
+	defer search.Unlock()
 	limit := p.limit(level, held)
-	if p.Used()+cost <= limit || cost > limit || now.Before(p.nextReclaim[level]) {
+	if p.Used()+cost <= limit || cost > limit || now.Before(search.notBefore) {
 		return
 	}
 	goal := limit - cost - limit/64
@@ -85,19 +94,27 @@ func (p *Pool) reclaim(level int, held, cost int64, now time.Time) {
 		p.evict(victim, goal, now)
 	}
 	if p.Used()+cost > limit {
-		p.nextReclaim[level] = now.Add(reclaimPause)
+		search.notBefore = now.Add(reclaimPause)
 	}
 }
 
 func (p *Pool) evict(level int, goal int64, now time.Time) {
 	sizes := map[*Outbox]int64{}
+	p.mu.Lock()
 	for o := range p.outboxes {
+		p.mu.Unlock() // sessions may come and go meanwhile
 		if size := o.evictable(level, now); size > 0 {
 			sizes[o] = size
 		}
+		p.mu.Lock()
 	}
+	p.mu.Unlock()
 	longestFirst := slices.SortedFunc(maps.Keys(sizes), func(a, b *Outbox) int { return cmp.Compare(sizes[b], sizes[a]) })
 	for _, o := range longestFirst {
-		o.evict(level, p.Used()-goal)
+		excess := p.Used() - goal
+		if excess <= 0 {
+			return
+		}
+		o.evict(level, excess)
 	}
 }

@@ -186,6 +186,9 @@ func (c *conn) tooLarge(header, size int) *wire.Fault {
 // packets of a read, so that their writes batch.
 func (c *conn) receive(want int) error {
 	c.flush()
+	if c.client != nil {
+		c.client.Wakes.KeepPace(c.filled)
+	}
 	c.yieldToDisk()
 	if err := c.limitReadAhead(); err != nil {
 		return err

@@ -8,11 +8,19 @@ import (
 	"github.com/priomq/priomq/internal/mqtt/topic"
 )
 
-const stripes = 16
+const (
+	stripes = 16
+	// wideMatch is the most subscriptions that are visited under a stripe.
+	wideMatch = 256
+)
 
 // index finds the subscriptions that match a topic. Each publisher reads under a
 // lock of its own stripe, so publishers share no lock; a change takes them all.
+//
+// A change that waits for a stripe keeps new readers out of it. So long work is done under
+// the wide lock instead, which a change takes first: while it waits there, the stripes are open.
 type index struct {
+	wide  sync.RWMutex
 	locks [stripes]struct {
 		sync.RWMutex
 		_ [104]byte // keeps stripes off each other's cache lines
@@ -29,6 +37,7 @@ type subscriptions []*Subscription
 func (x *index) stripe() *sync.RWMutex { return &x.locks[x.nextStripe.Add(1)%stripes].RWMutex }
 
 func (x *index) lock() {
+	x.wide.Lock()
 	for i := range x.locks {
 		x.locks[i].Lock()
 	}
@@ -38,6 +47,7 @@ func (x *index) unlock() {
 	for i := range x.locks {
 		x.locks[i].Unlock()
 	}
+	x.wide.Unlock()
 }
 
 func (x *index) add(sub *Subscription) {
@@ -60,16 +70,32 @@ func (x *index) remove(sub *Subscription) {
 	}
 }
 
+// match appends the lists that match a topic to an empty slice. It returns the lock
+// that keeps them as they are, held for reading: the given stripe, or the wide lock.
+func (x *index) match(name string, stripe *sync.RWMutex, lists []*subscriptions) ([]*subscriptions, *sync.RWMutex) {
+	count := 0
+	collect := func(list *subscriptions) { lists, count = append(lists, list), count+len(*list) }
+	stripe.RLock()
+	if x.tree.Filters(name, collect); count <= wideMatch {
+		return lists, stripe
+	}
+	stripe.RUnlock()
+	clear(lists)
+	lists = lists[:0]
+	x.wide.RLock()
+	x.tree.Filters(name, collect)
+	return lists, &x.wide
+}
+
 // each visits the subscriptions that match a topic.
 func (x *index) each(name string, visit func(*Subscription)) {
-	stripe := x.stripe()
-	stripe.RLock()
-	defer stripe.RUnlock()
-	x.tree.Filters(name, func(list *subscriptions) {
+	lists, lock := x.match(name, x.stripe(), make([]*subscriptions, 0, 8))
+	defer lock.RUnlock()
+	for _, list := range lists {
 		for _, sub := range *list {
 			visit(sub)
 		}
-	})
+	}
 }
 
 // subscribe adds subscriptions to their session, all at one moment. Each takes the

@@ -1,6 +1,7 @@
 package router
 
 import (
+	"runtime"
 	"sync"
 
 	"github.com/priomq/priomq/internal/mqtt/message"
@@ -32,6 +33,9 @@ func (p *Publisher) deliver(to *Session, d message.Delivery) {
 func (p *Publisher) pushPostponed() {
 	p.Wakes.Flush()
 	list := *p.postponed
+	if len(list) > wideMatch {
+		runtime.Gosched() // there may be no other processor for their dispatchers
+	}
 	for _, d := range list {
 		p.Push(d.to.queue, d.Delivery, d.Received)
 	}

@@ -74,10 +74,10 @@ func (p *Publisher) Route(m *message.Message, answerable bool) wire.Code {
 
 // fanOut finds the subscriptions that match a message, and offers it to each.
 func (p *Publisher) fanOut(m *message.Message) wire.Code {
-	p.stripe.RLock()
-	defer p.stripe.RUnlock()
+	var lock *sync.RWMutex
+	p.matches, lock = p.router.index.match(m.Topic, p.stripe, p.matches)
+	defer lock.RUnlock()
 	p.Offered, p.Accepted = 0, 0
-	p.router.index.tree.Filters(m.Topic, func(list *subscriptions) { p.matches = append(p.matches, list) })
 	for _, list := range p.matches {
 		for _, sub := range *list {
 			if p.Stage == nil || p.Stage.Admits(sub, m) {

@@ -59,10 +59,11 @@ func New(limits Limits, pool *control.Pool, ledger *stats.Ledger) *Router {
 	r := &Router{limits: limits, pool: pool, ledger: ledger, sessions: map[string]*Session{}}
 	r.retained, r.index.groups = retained.New(limits.Retained), map[*group.Group]*Subscription{}
 	r.groups = group.NewTable(group.Options{
-		Reservation: limits.Reservation, Pool: pool, Ledger: ledger, ReadLock: func() sync.Locker { return r.index.stripe().RLocker() },
+		Reservation: limits.Reservation, Pool: pool, Ledger: ledger, ReadLock: r.index.wide.RLocker,
 	})
 	r.memory = memory.NewBudget(limits.SessionMemory)
 	r.own.init(r)
+	r.own.Jobs = r.groups.NewBalancer(&r.own.Batch, r.index.wide.RLocker()) // it closes whole backlogs
 	return r
 }
 

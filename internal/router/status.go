@@ -30,22 +30,25 @@ type SessionStatus struct {
 // Sessions yields every session, in no order. What it yields is valid until the next one.
 func (r *Router) Sessions() iter.Seq[*SessionStatus] {
 	return func(yield func(*SessionStatus) bool) {
+		var all []*Session
 		r.mu.Lock()
-		all := make([]*Session, 0, len(r.sessions))
 		for _, s := range r.sessions {
+			r.mu.Unlock() // sessions may come and go meanwhile
 			all = append(all, s)
+			r.mu.Lock()
 		}
 		r.mu.Unlock()
 		var status SessionStatus
 		for _, s := range all {
-			if r.describe(s, &status); !yield(&status) {
+			if r.describe(s, &status) && !yield(&status) {
 				return
 			}
 		}
 	}
 }
 
-func (r *Router) describe(s *Session, status *SessionStatus) {
+// describe fills in a status, and tells whether the session still exists.
+func (r *Router) describe(s *Session, status *SessionStatus) bool {
 	s.queue.Status(&status.Status)
 	status.Stored = status.Stored[:0]
 	for level := 0; s.stored != nil && level < len(status.Levels); level++ {
@@ -56,6 +59,7 @@ func (r *Router) describe(s *Session, status *SessionStatus) {
 	if status.ID, status.User, status.Remote = s.id, s.user, ""; s.client != nil {
 		status.Remote = s.client.remote
 	}
+	return r.sessions[s.id] == s
 }
 
 // Disconnect ends a client's connection, and tells whether it had one. Its session lasts as usual.

@@ -130,14 +130,14 @@ func (r *Router) SubscribedAt(s *Session, topic string, at time.Time) (yes bool)
 // Deliver queues for a session those deliveries that it may read, and waits until they are on disk.
 func (r *Router) Deliver(s *Session, deliveries []message.Delivery) error {
 	p := r.NewPublisher()
-	p.stripe.RLock() // for AwaitFanOuts
+	r.index.wide.RLock() // for AwaitFanOuts
 	for _, d := range deliveries {
 		if s.access.Load().MayRead(d.Topic) {
 			p.Push(s.queue, d, time.Now())
 		}
 	}
 	commit := p.Commit()
-	p.stripe.RUnlock()
+	r.index.wide.RUnlock()
 	p.Wakes.Flush()
 	return commit.Wait()
 }

@@ -26,3 +26,8 @@ func Yield() {
 	w.awaitPoll()
 	waiters() <- w
 }
+
+var express = sync.OnceValue(newWaiter)
+
+// Await returns once the runtime has polled the network. It does not queue behind the callers of Yield.
+func Await() { express().awaitPoll() }
