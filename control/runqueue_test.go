@@ -56,7 +56,11 @@ func (f *fleet) fanOut(count int, stalled chan struct{}) (all []*Outbox) {
 		o.Push(delivery("bulk", low, 0), time.Now(), &f.wakes)
 		all = append(all, o)
 	}
+	f.pool.turns.mu.Lock()
+	f.pool.turns.starting++ // no worker starts before all have asked for their turns
+	f.pool.turns.mu.Unlock()
 	f.wakes.Flush()
+	go f.pool.turns.work()
 	return all
 }
 
@@ -73,16 +77,10 @@ func (f *fleet) written() []string {
 func TestAnAlarmAndAReplyPassTheBulkTurnsOfAFanOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := newFleet()
-		f.pool.turns.credit = 1 << 30
 		all := f.fanOut(100, nil)
-		f.written()
-
-		f.pool.turns.credit = 0 // as while a poll is awaited
-		go f.pool.turns.renewCredit()
-		for _, o := range all {
-			o.Push(delivery("bulk", low, 0), time.Now(), &f.wakes)
+		if got := f.written(); len(got) != 32 {
+			t.Errorf("%d wrote before the first poll, want 32", len(got))
 		}
-		f.wakes.Flush()
 		all[99].Push(delivery("alarm", 0, 0), time.Now(), &f.wakes)
 		f.wakes.Flush()
 		if got := f.written(); !slices.Equal(got, []string{"99"}) {
@@ -93,7 +91,7 @@ func TestAnAlarmAndAReplyPassTheBulkTurnsOfAFanOut(t *testing.T) {
 		if got := f.written(); !slices.Equal(got, []string{"98"}) {
 			t.Errorf("before the poll %v wrote, want only the one with the reply", got)
 		}
-		for _, want := range []int{32, 32, 32, 2} {
+		for _, want := range []int{32, 32, 2} {
 			f.polls <- struct{}{}
 			if got := f.written(); len(got) != want {
 				t.Errorf("%d wrote between two polls, want %d", len(got), want)

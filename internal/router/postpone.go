@@ -1,11 +1,14 @@
 package router
 
 import (
-	"runtime"
 	"sync"
 
 	"github.com/priomq/priomq/internal/mqtt/message"
+	"github.com/priomq/priomq/internal/transport/netpoll"
 )
+
+// A wide fan-out lets other connections be read after each pollEvery deliveries.
+const pollEvery = 4 * wideMatch
 
 // postponed is a top-level delivery to an offline session. Queuing it may take the
 // disk, so it waits until the connected subscribers have theirs.
@@ -19,6 +22,9 @@ var postponedLists = sync.Pool{New: func() any { return new([]postponed) }}
 
 // deliver pushes a delivery to a session, now or in pushPostponed.
 func (p *Publisher) deliver(to *Session, d message.Delivery) {
+	if d.Level > 0 && p.Offered%pollEvery == pollEvery-1 {
+		netpoll.Await()
+	}
 	if d.Level > 0 || to.online.Load() {
 		p.Push(to.queue, d, d.Received)
 		return
@@ -33,10 +39,10 @@ func (p *Publisher) deliver(to *Session, d message.Delivery) {
 func (p *Publisher) pushPostponed() {
 	p.Wakes.Flush()
 	list := *p.postponed
-	if len(list) > wideMatch {
-		runtime.Gosched() // there may be no other processor for their dispatchers
-	}
-	for _, d := range list {
+	for i, d := range list {
+		if i%pollEvery == wideMatch { // early, as the dispatchers may have no other processor
+			netpoll.Await()
+		}
 		p.Push(d.to.queue, d.Delivery, d.Received)
 	}
 	clear(list)
