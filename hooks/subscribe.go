@@ -14,6 +14,9 @@ const (
 	retainedIfNew  = 1
 )
 
+// filtersPerTurn is how many filters of a SUBSCRIBE are taken before other connections go first.
+const filtersPerTurn = 32
+
 // subscribe queues the retained messages before the SUBACK leaves, or one that is
 // published on seeing the SUBACK could arrive twice. The pause keeps them behind it.
 func (c *conn) subscribe(pk *packets.Packet) {
@@ -22,6 +25,9 @@ func (c *conn) subscribe(pk *packets.Packet) {
 	defer c.dispatcher.Resume()
 	codes := make([]wire.Code, len(pk.Filters))
 	for i, f := range pk.Filters {
+		if i%filtersPerTurn == filtersPerTurn-1 {
+			netpoll.Yield()
+		}
 		if c.bridge {
 			pattern, _ := router.Pattern(f.Filter)
 			f.NoLocal, f.RetainAsPublished = pattern == f.Filter, true // a shared one cannot have No Local
