@@ -40,12 +40,20 @@ func (d *Dispatcher) takeTurn(class int) {
 	}
 }
 
+// longestRun is how long a dispatcher keeps its processor. One with a deep backlog and a
+// fast reader never blocks, and Go would let it run for 10 to 20 ms.
+const longestRun = time.Millisecond
+
 func (d *Dispatcher) run() {
 	b := batches.Get().(*batch)
 	defer batches.Put(b)
-	for more := true; more; b.reset() {
-		more = d.writeOnce(b)
+	for began := time.Now(); d.writeOnce(b); b.reset() {
+		if time.Since(began) > longestRun {
+			d.outbox.pool.turns.awaitPoll()
+			began = time.Now()
+		}
 	}
+	b.reset()
 }
 
 // writeOnce makes one write, chosen as late as possible, and tells whether to go on.
