@@ -49,5 +49,6 @@ func (b *Broker) newBridge(config Bridge) (*bridge.Bridge, error) {
 	return bridge.New(bridge.Options{
 		Name: config.Name, Remote: config.remote(), Out: routes(config.Out), In: routes(config.In), Express: config.Express,
 		Router: b.router, Ledger: b.ledger, Classifier: b.classifier.Load, MaxPacket: int(b.config.Limits.MaxPacket), Log: b.log,
+		PacketMemory: b.packetMemory,
 	})
 }

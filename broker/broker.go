@@ -21,6 +21,7 @@ import (
 	"github.com/priomq/priomq/internal/auth"
 	"github.com/priomq/priomq/internal/cluster/mesh"
 	"github.com/priomq/priomq/internal/logs"
+	"github.com/priomq/priomq/internal/memory"
 	"github.com/priomq/priomq/internal/mqtt/split"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 	"github.com/priomq/priomq/internal/router"
@@ -44,6 +45,7 @@ type Broker struct {
 	directory    router.Directory // the router, or the cluster's
 	store        *store.Store     // nil without storage
 	engine       *hooks.Engine
+	packetMemory *memory.Budget
 	listeners    []*transport.Listener
 	urls         []string
 	admin        *admin.Server // nil without one
@@ -130,10 +132,10 @@ func (b *Broker) assemble() (err error) {
 		AllowControls: limits.AllowControlCharacters,
 	}, b.pool, b.ledger)
 	b.router.Retained().YieldWith(netpoll.Yield)
-	b.directory = b.router
+	b.directory, b.packetMemory = b.router, memory.NewBudget(int64(limits.PacketMemory))
 	b.engine, err = hooks.New(hooks.Options{
 		Router: b.router, Ledger: b.ledger, MaxPacket: int(limits.MaxPacket), Log: b.log,
-		PacketMemory: int64(limits.PacketMemory),
+		PacketMemory: b.packetMemory,
 		Fragments:    split.NewBudget(int64(limits.MaxPacket), int64(limits.QueueMemory)),
 		Connect:      func(hello router.Hello) (*router.Client, bool, *wire.Fault) { return b.directory.Connect(hello) },
 	})

@@ -145,7 +145,7 @@ func (b *Broker) listenCluster() error {
 	}
 	b.node, err = mesh.New(mesh.Options{
 		Name: config.Name, Tier: config.Tier, Network: network, Remember: config.ForgetAfter, Router: b.router, Ledger: b.ledger, Log: b.log,
-		Shortcut: shortcut,
+		Shortcut: shortcut, PacketMemory: b.packetMemory,
 	})
 	if err != nil {
 		return b.config.source.Errorf("cluster", "%w", err)

@@ -109,7 +109,7 @@ type Limits struct {
 	MaxPacket Size `yaml:"max_packet" default:"16MiB"`
 	// QueueMemory is how much may wait in all sessions' queues together.
 	QueueMemory Size `yaml:"queue_memory" default:"1GiB"`
-	// PacketMemory is how much the packets that are being received may take. Zero follows QueueMemory.
+	// PacketMemory is how much the packets that are being received, and held messages, may take. Zero follows QueueMemory.
 	PacketMemory Size `yaml:"packet_memory,omitempty"`
 	// SessionMemory is how much sessions, wills, subscriptions and topic aliases may take. Zero follows QueueMemory.
 	SessionMemory Size `yaml:"session_memory,omitempty"`

@@ -17,7 +17,7 @@ type entry struct {
 	stored    bool   // it is in the journal
 	paged     bool   // and came back from there
 	tombstone bool   // superseded from another level; only its place is left
-	refused   bool   // a relay's peer had no room for it
+	refused   bool   // the peer has not taken it: a relay's had no room, or it is yet to be sent
 	blame     uint8  // rises when a relay's peer disconnects while it is in flight
 }
 
@@ -34,7 +34,7 @@ func (e *entry) cost() int64 {
 // The lanes of a backlog. Each is in order by itself, and a level's next entry
 // is the oldest of their fronts.
 const (
-	laneResend    = iota // in flight when the last connection ended
+	laneResend    = iota // with an identifier: in flight when the last connection ended, or just given one
 	lanePaged            // read back from the disk
 	laneReliable         // QoS 1 and 2: never evicted
 	laneEvictable        // QoS 0

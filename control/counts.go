@@ -14,14 +14,14 @@ type pendingCounts struct {
 	sent, timed int64
 }
 
-func (c *pendingCounts) send(e *entry, now time.Time) {
+func (c *pendingCounts) send(e *entry, first bool, now time.Time) {
 	if e.Level != c.level || e.Received != c.received { // copies of one clock reading, so == is right, and quicker than Equal
 		c.flush(now)
 		c.level, c.received = e.Level, e.Received
 	}
 	c.sent++
 	// A retained message was not waiting for this subscriber.
-	if retained := e.borrowed || e.paged && e.Retain; e.id == 0 && !retained {
+	if retained := e.borrowed || e.paged && e.Retain; first && !retained {
 		c.timed++
 	}
 }

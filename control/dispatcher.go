@@ -72,9 +72,10 @@ func (o *Outbox) Attach(l link.Link, peer wire.Peer, first []byte, rewrite Rewri
 	for _, id := range o.requeue() {
 		fl := o.flights.find(id)
 		fl.sent = now
-		d.planner.record(&fl.entry, true) // the last connection may not have waited for it
 		d.planner.window.Sent(now)
-		d.replies = peer.AppendAck(d.replies, wire.Pubrel, id, wire.Success, "")
+		if !o.unsynced(id) {
+			d.replies = peer.AppendAck(d.replies, wire.Pubrel, id, wire.Success, "")
+		}
 	}
 	d.start()
 	return d
@@ -114,7 +115,7 @@ func (d *Dispatcher) TryAcked(acks []wire.Ack, now time.Time) (ok bool) {
 			return false
 		}
 		known := d.planner.acked(ack.Kind, ack.ID, ack.Code, now)
-		if ack.Kind == wire.Pubrec && !ack.Code.Failed() {
+		if ack.Kind == wire.Pubrec && !ack.Code.Failed() && (!known || !d.outbox.unsynced(ack.ID)) {
 			answer := wire.Success
 			if !known {
 				answer = wire.UnknownPacketID

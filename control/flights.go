@@ -9,9 +9,11 @@ import (
 // flight is a QoS 1 or 2 entry that has been sent and awaits its acknowledgement.
 type flight struct {
 	entry
-	sent     time.Time // on this connection; zero while it waits to be sent again
-	released bool      // PUBREC has come, and PUBCOMP is awaited
-	aside    bool      // a Screen keeps it from being sent
+	sent      time.Time // on this connection; zero while it waits to be sent again
+	released  bool      // PUBREC has come, and PUBCOMP is awaited
+	aside     bool      // a Screen keeps it from being sent
+	neverSent bool      // it has its identifier ahead of its first PUBLISH
+	record    uint64    // the number of its last step among the outbox's syncs, or 0
 }
 
 const packetIDs = 65535

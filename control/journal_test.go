@@ -66,3 +66,26 @@ func TestLevelEarnsItsShareWhileItIsReadFromDisk(t *testing.T) {
 	r.offer(high, 0, slices.Repeat([]string{"h"}, 4)...)
 	r.expect(t, "l l h h h l h")
 }
+
+func TestTrickleAtQoS2DoesNotStarveTheLevelsBelow(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, disk := newRig(testPool(1<<30), 100), make(stalledJournal)
+		defer close(disk)
+		r.Keep(disk, nil, nil, 0)
+		r.dispatcher.running = true // the test takes its place
+		take := func(want string) {
+			t.Helper()
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			r.expect(t, want)
+		}
+		r.offer(high, 2, "h1", "h2")
+		r.offer(low, 0, "l1")
+		take("")
+		synctest.Wait()
+		disk <- struct{}{}
+		synctest.Wait()
+		r.offer(high, 2, "h3")
+		take("h1 h2 l1")
+	})
+}

@@ -30,6 +30,7 @@ type Outbox struct {
 	unconfirmed bool        // no pinned message follows the last one at QoS 0, which is never answered
 	journal     Journal     // nil unless the session is stored
 	diskQueues  []diskQueue // by level, if it is
+	syncs       *syncs      // nil until a stored delivery goes at QoS 2
 	recheck     recheck
 	adoption    *adoption // nil unless the session is arriving from another broker
 	screen      *Screen   // or nil

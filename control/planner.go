@@ -15,18 +15,19 @@ import (
 // planner decides what one connection writes next. The caller holds the
 // outbox's lock.
 type planner struct {
-	outbox   *Outbox
-	peer     wire.Peer
-	window   pace.Window
-	shares   shares
-	split    bool
-	probes   *probes      // nil unless the connection takes them
-	halfSent []link.Frame // by level: what is left of a packet
-	halves   int          // how many of those are under way
-	mustSync bool         // the next write has to wait for the journal
-	topWaits bool         // the last fill left a top-level message waiting
-	counts   pendingCounts
-	relay    *relay // nil unless the peer is a broker
+	outbox      *Outbox
+	peer        wire.Peer
+	window      pace.Window
+	shares      shares
+	split       bool
+	probes      *probes      // nil unless the connection takes them
+	halfSent    []link.Frame // by level: what is left of a packet
+	halves      int          // how many of those are under way
+	served      uint64       // a bit for each level of which this batch has a recorded message
+	lowerPauses int32        // while there are any, only the top level begins a message
+	topWaits    bool         // the last fill left a top-level message waiting
+	counts      pendingCounts
+	relay       *relay // nil unless the peer is a broker
 }
 
 func newPlanner(o *Outbox, peer wire.Peer, split bool, roundTrip time.Duration) planner {
@@ -43,7 +44,7 @@ type hold int
 const (
 	holdNone   hold = iota // nothing waits
 	holdPacer              // the allowance is used up
-	holdDisk               // the next message is being read
+	holdDisk               // the next message waits for the disk
 	holdWindow             // the next message needs an acknowledgement first
 	holdScreen             // a Screen delays the next message
 	holdRetry              // the peer had no room a moment ago
@@ -100,14 +101,15 @@ func (p *planner) choose(fragment int, now time.Time) (step, hold) {
 		if !ok {
 			return step{level: -1}, holdNone
 		}
+		level = p.pastSyncing(level)
 		top := level == 0
-		if len(p.shares) > 0 && !p.relay.pausing(now) { // a level that must wait would hold up those above it
+		if len(p.shares) > 0 && p.lowerPauses == 0 && !p.relay.pausing(now) { // a level that must wait would hold up those above it
 			level = p.outOfTurn(level, fragment, now)
 		}
 		if p.unsent(level) > 0 {
 			return step{level: level, top: top}, holdNone
 		}
-		if p.outbox.awaits(level) {
+		if p.outbox.awaits(level) || p.outbox.awaitsSync(level) || level > 0 && p.lowerPauses > 0 {
 			return step{level: p.firstHalfSent()}, holdDisk
 		}
 		e := p.outbox.backlog.front(level)
@@ -120,6 +122,8 @@ func (p *planner) choose(fragment int, now time.Time) (step, hold) {
 			return step{level: -1}, holdRetry
 		case p.relay.capped(top, now):
 			return step{level: p.firstHalfSent()}, holdCap
+		case e.needsRecord() && p.admitted(e, top):
+			p.assignIDs(level, top, now)
 		case p.admitted(e, top):
 			return step{level, e, outgoing, size, top}, holdNone
 		default:
@@ -155,8 +159,12 @@ func (p *planner) mostUrgent() (level int, ok bool) {
 
 // admitted tells whether the window lets an entry go.
 func (p *planner) admitted(e *entry, top bool) bool {
-	room := p.window.Admits(pace.Claim{Top: top, ToBroker: p.relay != nil, Job: e.shared()})
+	room := p.window.Admits(p.claim(e, top))
 	return (e.QoS == 0 || room && (e.id != 0 || !p.outbox.flights.exhausted())) && !p.isolates(e)
+}
+
+func (p *planner) claim(e *entry, top bool) pace.Claim {
+	return pace.Claim{Top: top, ToBroker: p.relay != nil, Job: e.shared()}
 }
 
 // nextSize returns the size of a level's next packet or fragment, sizeUnknown, or 0 if it has none.
@@ -164,7 +172,7 @@ func (p *planner) nextSize(level, fragment int) int {
 	if p.unsent(level) > 0 {
 		return min(p.unsent(level), fragment)
 	}
-	if p.outbox.awaits(level) {
+	if p.outbox.awaits(level) || p.outbox.awaitsSync(level) {
 		return sizeUnknown
 	}
 	e := p.outbox.backlog.front(level)
@@ -211,7 +219,7 @@ func (p *planner) discard(next *entry, size int, now time.Time) bool {
 
 // begin takes the next entry of a level, and adds it to the batch whole or leaves it half sent.
 func (p *planner) begin(b *batch, e *entry, d *message.Delivery, whole bool, now time.Time) {
-	p.counts.send(e, now)
+	p.counts.send(e, e.id == 0 || p.outbox.flights.find(e.id).neverSent, now)
 	p.outbox.sent++
 	id, dup := uint16(0), d.QoS > 0 && e.id != 0 && !e.refused
 	if d.QoS > 0 {
@@ -249,9 +257,11 @@ func (p *planner) putInFlight(e *entry, qos byte, now time.Time) uint16 {
 	fl := p.outbox.flights.find(e.id)
 	if fl == nil {
 		fl = p.outbox.flights.add(e)
-		p.record(&fl.entry, false)
+		p.outbox.recordStep(fl)
+	} else if fl.neverSent {
+		p.served |= 1 << e.Level
 	}
-	fl.QoS, fl.sent, fl.refused = qos, now, false
+	fl.QoS, fl.sent, fl.refused, fl.neverSent = qos, now, false, false
 	p.window.Sent(now)
 	if fl.blame > 0 {
 		p.relay.suspect = fl.id
@@ -271,16 +281,8 @@ func (p *planner) label(level int) byte {
 	}
 }
 
-// record notes a flight's progress on disk. At QoS 2 that must be safe before the
-// client hears of it, or a restart could deliver the message twice.
-func (p *planner) record(e *entry, released bool) {
-	if e.stored {
-		p.outbox.journal.Sent(e.order, e.id, released)
-		p.mustSync = p.mustSync || e.QoS == 2
-	}
-}
-
 func (p *planner) finishFill(now time.Time) {
+	p.served = 0
 	p.counts.flush(now)
 	for level := range p.outbox.diskQueues {
 		p.outbox.readAhead(level)
@@ -302,8 +304,10 @@ func (p *planner) acked(kind byte, id uint16, code wire.Code, now time.Time) boo
 			fl.sent = now
 			p.window.Sent(now)
 		}
-		fl.released = true
-		p.record(&fl.entry, true)
+		if !fl.released {
+			fl.released = true
+			o.recordStep(fl)
+		}
 		return true
 	}
 	if !fl.sent.IsZero() {

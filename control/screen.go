@@ -181,7 +181,7 @@ func (p *planner) divert(next *entry, verdict Verdict, now time.Time) bool {
 	if fl == nil {
 		fl = o.flights.add(&e)
 		fl.refused = true // so it may expire, and is no duplicate
-		p.record(&fl.entry, false)
+		o.recordStep(fl)
 	}
 	o.screen.keep(fl, now)
 	return true

@@ -26,7 +26,8 @@ func (o *Outbox) Load(level int) Load {
 func (o *Outbox) load(level int) Load {
 	load := Load{Online: o.dispatcher != nil, Queue: o.flights.count, Flying: o.flights.count}
 	for l := range o.accounts {
-		if load.Queue += o.waiting(l); l == level {
+		// Those that wait with an identifier are among the flights.
+		if load.Queue += o.waiting(l) - o.backlog.lanes[laneResend].Len(l); l == level {
 			load.Ahead = load.Queue
 		}
 		load.Fading = load.Fading || o.accounts[l].evictable > 0

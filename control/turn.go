@@ -72,15 +72,10 @@ func (d *Dispatcher) writeOnce(b *batch) bool {
 	if observed && b.size > 0 {
 		d.lookLater()
 	}
-	held, mustSync, last := d.held, d.planner.mustSync, d.stopping
-	d.planner.mustSync = false
+	held, last := d.held, d.stopping
 	d.outbox.mu.Unlock()
 	if overran {
 		d.reportOverrun()
-	}
-	if mustSync {
-		d.outbox.journal.Sync()
-		now = time.Now()
 	}
 	written := 0
 	if b.size > 0 {

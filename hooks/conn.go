@@ -43,7 +43,7 @@ type conn struct {
 	aliases    map[uint16]string
 	unreleased atomic.Int32 // QoS 2 messages of this connection that await PUBREL
 	answers    answers
-	hold       *hold               // nil unless a message waits for room
+	hold       *hold               // nil unless a message or its acknowledgement waits
 	properties []classify.Property // scratch
 	replies    []byte              // not yet handed to the dispatcher
 
@@ -56,6 +56,7 @@ type conn struct {
 	patience     time.Duration // the longest silence, once connected
 	unreadAt     time.Time     // when the broker last chose not to read
 	hungUp       bool
+	finishing    bool
 	cancelReview func() bool // nil until the login
 	takenOver    *wire.Fault // nil until another connection wants the session
 	drainLimit   *time.Timer // set with takenOver
@@ -143,14 +144,16 @@ func (c *conn) kick(cause error) {
 // writeFailed lets the reading go on if the client has hung up: its last messages
 // and its DISCONNECT may still be unread, and the reads will end by themselves.
 func (c *conn) writeFailed(err error) {
-	if !errors.Is(err, syscall.EPIPE) && !errors.Is(err, syscall.ECONNRESET) {
-		c.kick(err)
-		return
-	}
 	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.hungUp = true
-	c.dispatcher.Stop(nil)
+	gone := c.finishing || errors.Is(err, syscall.EPIPE) || errors.Is(err, syscall.ECONNRESET)
+	if gone {
+		c.hungUp = true
+		c.dispatcher.Stop(nil)
+	}
+	c.mu.Unlock()
+	if !gone {
+		c.kick(err)
+	}
 }
 
 func (c *conn) lastWords(encode func(*wire.Fault) []byte) []byte {
@@ -202,10 +205,13 @@ func (c *conn) finish(cause error) {
 	if cause == nil {
 		cause = net.ErrClosed
 	}
+	c.mu.Lock()
+	c.finishing = true
+	c.mu.Unlock()
 	c.link.Interrupt() // first, so that a client that does not read cannot hold up flush
 	c.endHold()
 	c.flush()
-	c.answers.keeper.Wait()
+	c.awaitLastAnswers()
 	c.kick(cause)
 	c.watchdog.Stop()
 	c.inbox.release()
@@ -221,6 +227,7 @@ func (c *conn) finish(cause error) {
 		_, _ = c.link.Send([]link.Frame{{Label: c.link.Traits().ControlLabel(), Head: refusal}}, len(refusal))
 	}
 	c.link.Finish()
+	c.answers.keeper.Wait()
 }
 
 func (c *conn) logEnd() {

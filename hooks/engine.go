@@ -38,8 +38,8 @@ type Options struct {
 	Ledger    *stats.Ledger
 	MaxPacket int
 	Fragments *split.Budget // for half-received packets
-	// PacketMemory bounds the packets that are being received. 0 is no bound.
-	PacketMemory int64
+	// PacketMemory bounds the packets that are being received, and the messages that are read ahead. Nil is no bound.
+	PacketMemory *memory.Budget
 	Log          zerolog.Logger
 }
 
@@ -66,7 +66,8 @@ func New(options Options) (*Engine, error) {
 		return nil, fmt.Errorf("add the mochi hook: %w", err)
 	}
 	e := &Engine{options: options, mochi: server}
-	e.room.packets, e.room.buffers = memory.NewBudget(options.PacketMemory), memory.NewBudget(options.PacketMemory/4)
+	e.room.packets, e.room.buffers = options.PacketMemory, options.PacketMemory.Fraction(1, 4)
+	e.room.readAhead = options.PacketMemory.Fraction(3, 8) // which leaves room for the largest packet
 	return e, nil
 }
 

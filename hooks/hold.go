@@ -2,96 +2,168 @@ package hooks
 
 import (
 	"net"
-	"slices"
 	"time"
 
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 	"github.com/priomq/priomq/internal/stats"
+	"github.com/priomq/priomq/internal/store"
 )
 
 const (
-	// readAhead is how many bytes of messages are read past one that waits, to find
-	// the client's pings, acknowledgements and alarms.
-	readAhead = 1 << 20
+	// losslessReadAhead is how many bytes are read past a message that waits for a session, which may
+	// take for ever. Past one that waits for the disk, only limits.packet_memory bounds them.
+	losslessReadAhead = 1 << 20
+	// heldCost is what a held takes, without its message.
+	heldCost = 128
 	// The pause between two looks for room doubles while there is none.
 	firstLook, slowestLook = time.Millisecond, 32 * time.Millisecond
-	// lastWait is how long messages still wait after their publisher's DISCONNECT.
+	// mostRetried is how many held messages are routed before the connection is read again.
+	mostRetried = 256
+	// lastWait is how long lossless messages still wait after their publisher's DISCONNECT.
 	lastWait = time.Minute
 )
 
-// hold has a lossless message that waits for room, and those that came after it. Messages
-// of other levels are routed meanwhile, but acknowledgements keep their order.
+// hold is what has been read ahead of a message that waits, for room in a session or for the disk,
+// to find the client's alarms, pings and acknowledgements. Messages of other levels are routed
+// meanwhile, but acknowledgements keep their order.
 type hold struct {
-	messages []held // oldest first
-	bytes    int
-	levels   uint // a bit for each level at which one waits
-	pause    time.Duration
-	pinged   time.Time
+	unrouted   [][]*held // by level, oldest first
+	unanswered []*held   // oldest first
+	bytes      int64     // charged for both
+
+	// What the last look found that messages wait for.
+	forRoom bool
+	forDisk *store.Commit // or nil
+
+	pause  time.Duration
+	look   *time.Timer
+	pinged time.Time
 }
 
 type held struct {
-	*message.Message
-	id     uint16
-	routed bool
-	answer promise
+	message *message.Message // nil once it is routed
+	id      uint16
+	answer  promise
 }
 
-func (h *hold) full() bool { return h != nil && h.bytes-h.messages[0].Cost() > readAhead }
-
-// admit routes a message and acknowledges it, or holds it.
+// admit routes a message and acknowledges it, or holds it or its acknowledgement.
 func (c *conn) admit(m *message.Message, id uint16) {
-	if c.hold == nil {
-		if !m.Lossless || !c.client.MustWait(m, id) {
-			if answer := c.route(m, id); m.QoS > 0 && !c.ended {
-				c.acknowledge(answer)
-			}
-			return
+	if c.hold != nil && len(c.hold.unrouted[m.Level]) > 0 || c.mustHold(m, id) {
+		next, h := &held{message: m, id: id}, c.hold
+		if h.unrouted[m.Level] = append(h.unrouted[m.Level], next); m.QoS > 0 {
+			h.unanswered = append(h.unanswered, next)
 		}
-		c.hold = &hold{levels: 1 << m.Level, pause: firstLook, pinged: c.now}
-	}
-	next := held{Message: m, id: id}
-	if c.tryHeld(&next); !next.routed || m.QoS > 0 {
-		c.hold.messages, c.hold.bytes = append(c.hold.messages, next), c.hold.bytes+m.Cost()
-	}
-}
-
-// tryHeld routes a message unless it must wait, or an earlier one of its level does.
-func (c *conn) tryHeld(m *held) {
-	if level := uint(1) << m.Level; c.hold.levels&level != 0 || c.client.MustWait(m.Message, m.id) {
-		c.hold.levels |= level
+		c.chargeHold(heldCost + m.Cost())
 		return
 	}
-	m.answer, m.routed, c.hold.pause = c.route(m.Message, m.id), true, firstLook
+	switch answer := c.route(m, id); {
+	case m.QoS == 0 || c.ended:
+	case (c.hold == nil || len(c.hold.unanswered) == 0) && c.answers.keeper.Waiting() < mostPromises:
+		c.acknowledge(answer)
+	default:
+		h := c.holding()
+		h.unanswered = append(h.unanswered, &held{answer: answer})
+		c.chargeHold(heldCost)
+	}
 }
 
-// retryHeld routes what now has room, and sends the acknowledgements that are due.
-func (c *conn) retryHeld() {
-	h := c.hold
-	h.levels, h.pause = 0, min(2*h.pause, slowestLook)
-	waits := false
-	for i := range h.messages {
-		m := &h.messages[i]
-		if !m.routed {
-			c.tryHeld(m)
-		}
-		if waits = waits || !m.routed; !waits {
-			if m.QoS > 0 && !c.ended {
-				c.acknowledge(m.answer)
-			}
-			h.bytes, m.Message = h.bytes-m.Cost(), nil
-		}
+// mustHold tells whether a message must wait, and notes for what. If not, it must be routed next.
+func (c *conn) mustHold(m *message.Message, id uint16) bool {
+	if commit := c.diskBacklog(m); commit != nil {
+		c.holding().forDisk = commit
+	} else if m.Lossless && c.client.MustWait(m, id) {
+		c.holding().forRoom = true
+	} else {
+		return false
 	}
-	if h.messages = slices.DeleteFunc(h.messages, func(m held) bool { return m.Message == nil }); len(h.messages) == 0 {
+	return true
+}
+
+func (c *conn) holding() *hold {
+	if c.hold == nil {
+		levels := len(c.engine.options.Ledger.Levels)
+		c.hold = &hold{unrouted: make([][]*held, levels), pause: firstLook, look: time.NewTimer(firstLook), pinged: c.now}
+	}
+	return c.hold
+}
+
+func (c *conn) chargeHold(bytes int) {
+	c.hold.bytes += int64(bytes)
+	c.engine.room.packets.Add(int64(bytes))
+	c.engine.room.readAhead.Add(int64(bytes))
+}
+
+// retryHeld routes what need wait no longer, most urgent first, and passes on the acknowledgements that are due.
+func (c *conn) retryHeld() {
+	h, before, forRoom := c.hold, c.hold.bytes, c.hold.forRoom
+	h.forRoom, h.forDisk = false, nil
+	more := c.routeHeld()
+	h.forRoom = h.forRoom || more && forRoom
+	for len(h.unanswered) > 0 && h.unanswered[0].message == nil && c.answers.keeper.Waiting() < mostPromises {
+		if answer := shift(&h.unanswered).answer; answer.Kind != 0 { // else its message has ended the connection
+			c.acknowledge(answer)
+		}
+		c.chargeHold(-heldCost)
+	}
+	if h.pause = min(2*h.pause, slowestLook); h.bytes < before {
+		h.pause = firstLook
+	}
+	switch {
+	case h.bytes == 0:
 		c.hold = nil
+	case more:
+		h.look.Reset(0)
+	default:
+		h.look.Reset(h.pause)
 	}
 	c.flush()
 }
 
-// limitReadAhead returns once the connection may be read again.
+// routeHeld tells whether it has stopped short of what could go.
+func (c *conn) routeHeld() (more bool) {
+	routed := 0
+	for level := range c.hold.unrouted {
+		for queue := &c.hold.unrouted[level]; len(*queue) > 0; routed++ {
+			if routed == mostRetried || c.kicked() {
+				return true
+			}
+			next := (*queue)[0]
+			if c.mustHold(next.message, next.id) {
+				break
+			}
+			m := shift(queue).message
+			next.answer, next.message = c.route(m, next.id), nil
+			if c.chargeHold(-m.Cost()); m.QoS == 0 {
+				c.chargeHold(-heldCost)
+			}
+		}
+	}
+	return false
+}
+
+func shift(queue *[]*held) (first *held) {
+	first, (*queue)[0] = (*queue)[0], nil
+	*queue = (*queue)[1:]
+	return first
+}
+
+// holdIsFull tells whether no more may be read ahead. A few small packets always may.
+func (c *conn) holdIsFull() bool {
+	h, first := c.hold, 0
+	for _, queue := range h.unrouted {
+		if len(queue) > 0 {
+			first = max(first, queue[0].message.Cost())
+		}
+	}
+	ahead := h.bytes - int64(first)
+	return ahead > smallPacket && (h.forRoom && ahead > losslessReadAhead || !c.engine.room.readAhead.Fits(h.bytes, 0))
+}
+
+// limitReadAhead returns once the next packet may be read.
 func (c *conn) limitReadAhead() error {
-	for c.hold.full() {
-		if !c.awaitRoom() {
+	for c.hold != nil && c.holdIsFull() {
+		if c.flush(); !c.awaitRetry() {
 			return net.ErrClosed
 		}
 		c.keepAliveUnread()
@@ -103,27 +175,26 @@ func (c *conn) limitReadAhead() error {
 func (c *conn) fillHolding(want int) error {
 	filled := make(chan error, 1)
 	go func() { filled <- c.fill(c.link, want) }()
-	for c.hold != nil {
+	for c.hold != nil && !c.kicked() {
 		select {
 		case err := <-filled:
 			return err
-		case <-time.After(c.hold.pause):
-			c.retryHeld()
+		case <-c.hold.look.C:
+		case <-c.hold.forDisk.Ended():
 		}
+		c.retryHeld()
 	}
 	return <-filled
 }
 
-// awaitRoom tries the held messages again after a pause, unless the connection is to end.
-func (c *conn) awaitRoom() bool {
-	time.Sleep(c.hold.pause)
-	c.mu.Lock()
-	ending := c.fault != nil
-	c.mu.Unlock()
-	if !ending {
-		c.retryHeld()
+// awaitRetry tries the held messages again when it is time, unless the connection is to end.
+func (c *conn) awaitRetry() bool {
+	select {
+	case <-c.hold.look.C:
+	case <-c.hold.forDisk.Ended():
 	}
-	return !ending
+	c.retryHeld()
+	return !c.kicked()
 }
 
 // keepAliveUnread stands in for the pings of a client that is not being read. Its silence does
@@ -131,7 +202,7 @@ func (c *conn) awaitRoom() bool {
 func (c *conn) keepAliveUnread() {
 	now := time.Now()
 	c.mu.Lock()
-	if !c.hungUp {
+	if !c.hungUp || c.hold == nil || !c.hold.forRoom { // the disk will catch up, so the rest is still read
 		c.unreadAt = now
 	}
 	c.mu.Unlock()
@@ -140,10 +211,13 @@ func (c *conn) keepAliveUnread() {
 	}
 }
 
-// endHold gives up what is held when the connection ends. None of it has been acknowledged.
-// A client that said DISCONNECT may not expect that, as at QoS 0, so its messages wait a while longer.
+// endHold sees out what waits for the disk when the connection ends, and gives up the rest. None of it has been
+// acknowledged. A client that said DISCONNECT may not expect that, as at QoS 0, so its messages wait a while longer.
 func (c *conn) endHold() {
-	for begun := time.Now(); c.hold != nil && c.saidBye && time.Since(begun) < lastWait && c.awaitRoom(); {
+	for begun := time.Now(); c.hold != nil && !c.kicked(); c.awaitRetry() {
+		if h := c.hold; h.forRoom && h.forDisk == nil && (!c.saidBye || time.Since(begun) > lastWait) {
+			break
+		}
 		c.mu.Lock()
 		c.unreadAt = time.Now()
 		c.mu.Unlock()
@@ -151,11 +225,12 @@ func (c *conn) endHold() {
 	if c.hold == nil {
 		return
 	}
-	for _, m := range c.hold.messages {
-		if !m.routed {
-			c.engine.options.Ledger.Levels[m.Level].Received.Add(1)
-			c.engine.options.Ledger.Drop(stats.QueueFull, m.Level, c.id)
+	for level, queue := range c.hold.unrouted {
+		if ledger := c.engine.options.Ledger; len(queue) > 0 {
+			ledger.Levels[level].Received.Add(int64(len(queue)))
+			ledger.DropMany(len(queue), stats.QueueFull, level, c.id)
 		}
 	}
+	c.chargeHold(-int(c.hold.bytes))
 	c.hold = nil
 }

@@ -21,11 +21,12 @@ const (
 	stallPatience = 5 * time.Second
 )
 
-// packetRoom is limits.packet_memory: the packets that are being received or decoded.
+// packetRoom is limits.packet_memory: the packets that are being received or decoded, and the messages that are held.
 type packetRoom struct {
-	packets *memory.Budget
-	buffers *memory.Budget // of busy inboxes
-	uploads sync.Map       // of each *conn to its upload
+	packets   *memory.Budget
+	readAhead *memory.Budget // the part of that for held messages
+	buffers   *memory.Budget // of busy inboxes
+	uploads   sync.Map       // of each *conn to its upload
 }
 
 // upload is a packet that has its room, and has not all arrived.
@@ -47,6 +48,14 @@ func (c *conn) reserve(bytes int) error {
 func (c *conn) awaitPacketMemory(more int64) bool {
 	c.flush()
 	room, patience := &c.engine.room, roomPatience
+	for c.hold != nil { // what it holds may be in the way, and it is being slowed anyhow
+		if room.endStalled(more); !c.awaitRetry() {
+			return false
+		}
+		if c.keepAliveUnread(); room.packets.Take(c.reserved, more) {
+			return true
+		}
+	}
 	if c.patience > 0 {
 		patience = min(patience, c.patience/2) // or the wait would pass for the client's silence
 	}

@@ -52,7 +52,7 @@ func (c *conn) route(m *message.Message, id uint16) promise {
 		return promise{}
 	}
 	if commit != nil {
-		c.answers.wrote(commit, m.Cost())
+		c.wrote(commit, m)
 	}
 	if wakes := &c.client.Wakes; wakes.Urgent() {
 		wakes.Flush()

@@ -81,6 +81,9 @@ func (c *conn) work(m *message.Message, deliveries int) {
 // next takes one packet from the inbox.
 func (c *conn) next() error {
 	c.forgetPacket()
+	if err := c.limitReadAhead(); err != nil {
+		return err
+	}
 	header, size, err := c.await()
 	if err != nil {
 		return err
@@ -188,10 +191,6 @@ func (c *conn) receive(want int) error {
 	c.flush()
 	if c.client != nil {
 		c.client.Wakes.KeepPace(c.filled)
-	}
-	c.yieldToDisk()
-	if err := c.limitReadAhead(); err != nil {
-		return err
 	}
 	if err := c.makeRoom(want); err != nil {
 		return err

@@ -22,6 +22,7 @@ const filtersPerTurn = 32
 func (c *conn) subscribe(pk *packets.Packet) {
 	netpoll.Admit()
 	c.dispatcher.Pause()
+	defer c.limitFilters()
 	defer c.dispatcher.Resume()
 	codes := make([]wire.Code, len(pk.Filters))
 	for i, f := range pk.Filters {
@@ -59,16 +60,20 @@ func (c *conn) unsubscribe(pk *packets.Packet) {
 		codes[i] = c.client.Unsubscribe(f.Filter)
 	}
 	c.answer(wire.Unsuback, pk.PacketID, codes)
+	c.limitFilters()
 }
 
-// answer hands a SUBACK or UNSUBACK over at once, ahead of the retained messages.
+// answer hands a SUBACK or UNSUBACK over ahead of the retained messages, at once unless it waits for the disk.
 func (c *conn) answer(kind byte, id uint16, codes []wire.Code) {
 	packet := c.peer.Results(kind, id, codes)
 	if !c.peer.Accepts(len(packet)) {
 		c.abort(&wire.Fault{Code: wire.TooLarge, Reason: "the answer would exceed the client's own Maximum Packet Size; send fewer filters at once"})
 		return
 	}
-	c.client.Sync()
-	c.replies = append(c.replies, packet...)
+	if commit := c.client.Sync(); commit.Done() && c.answers.filters.Load() == 0 {
+		c.replies = append(c.replies, packet...)
+	} else {
+		c.promiseResults(commit, packet, len(codes))
+	}
 	c.flush()
 }

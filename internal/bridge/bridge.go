@@ -20,6 +20,7 @@ import (
 
 	"github.com/priomq/priomq/classify"
 	"github.com/priomq/priomq/control"
+	"github.com/priomq/priomq/internal/memory"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 	"github.com/priomq/priomq/internal/router"
@@ -41,11 +42,12 @@ type Options struct {
 	Out, In []Route
 	Express bool // the top level goes out on a connection of its own
 
-	Router     *router.Router
-	Ledger     *stats.Ledger
-	Classifier func() *classify.Classifier // the one in force
-	MaxPacket  int
-	Log        zerolog.Logger
+	Router       *router.Router
+	Ledger       *stats.Ledger
+	Classifier   func() *classify.Classifier // the one in force
+	MaxPacket    int
+	PacketMemory *memory.Budget // or nil
+	Log          zerolog.Logger
 }
 
 // Bridge is one bridge.

@@ -16,6 +16,7 @@ import (
 	"github.com/eclipse/paho.golang/packets"
 
 	"github.com/priomq/priomq/control"
+	"github.com/priomq/priomq/internal/memory"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/transport"
@@ -25,6 +26,8 @@ const (
 	connectTimeout = 20 * time.Second
 	// After a failed write, the reader has this long to find the far broker's reason.
 	disconnectTime = time.Second
+	// roomPatience is how long a large packet waits for limits.packet_memory, and with it the alarms behind it.
+	roomPatience = 100 * time.Millisecond
 )
 
 // connection is one connection of a bridge.
@@ -32,6 +35,7 @@ type connection struct {
 	*Bridge
 	link       *transport.Conn
 	reader     *bufio.Reader
+	intake     memory.Intake
 	level      protocolLevel
 	peer       wire.Peer
 	dispatcher *control.Dispatcher
@@ -68,7 +72,8 @@ func (b *Bridge) connect(ctx context.Context) error {
 	}
 	defer conn.Close()
 	context.AfterFunc(ctx, conn.Interrupt)
-	c := &connection{Bridge: b, link: conn, reader: bufio.NewReader(conn)}
+	c := &connection{Bridge: b, link: conn, reader: bufio.NewReader(conn), intake: memory.Intake{Budget: b.options.PacketMemory, Patience: roomPatience}}
+	defer c.intake.Release()
 	connack, err := c.handshake()
 	if err = c.agree(err); err == nil {
 		err = c.announce(connack.Properties)

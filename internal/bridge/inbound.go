@@ -1,12 +1,14 @@
 package bridge
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
 	"sync"
 	"time"
 
+	"github.com/priomq/priomq/internal/memory"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 	"github.com/priomq/priomq/internal/router"
@@ -27,10 +29,12 @@ type inbound struct {
 	ctx    context.Context // the connection's
 	router *router.Router
 	keeper acks.Keeper
+	ahead  *memory.Budget // of the unanswered messages
 
 	mu         sync.Mutex // guards the arrivals too
 	client     *router.Client
-	unanswered []*arrival // oldest first
+	unanswered []*arrival    // oldest first
+	stored     *store.Commit // of the last one that went to the disk
 }
 
 // arrival is a message from the far broker. It is an acks.Commit that fails only with the connection.
@@ -43,7 +47,8 @@ type arrival struct {
 }
 
 func (c *connection) newInbound(ctx context.Context) *inbound {
-	return &inbound{ctx: ctx, router: c.options.Router, client: c.client, keeper: acks.Keeper{
+	ahead := c.options.PacketMemory.Fraction(1, 4)
+	return &inbound{ctx: ctx, router: c.options.Router, client: c.client, ahead: ahead, keeper: acks.Keeper{
 		Outlet: c.dispatcher, Peer: c.peer, Limit: 2 * receiveMaximum, MayRefuse: func(acks.Promise) bool { return false },
 	}}
 }
@@ -65,6 +70,7 @@ func (in *inbound) accept(m *message.Message, id uint16, wanted bool) {
 		answer.Kind = wire.Pubrec
 	}
 	in.unanswered = append(in.unanswered, a)
+	in.ahead.Add(int64(m.Cost()))
 	in.keeper.Add(answer)
 }
 
@@ -74,6 +80,7 @@ func (in *inbound) offer(a *arrival) {
 	// A full retained store does not empty by itself, so that message is delivered and not retained.
 	mayWait := a.message.QoS > 0 && (!a.message.Retain || in.router.CanRetain(a.message))
 	code, a.commit = in.client.Publish(a.message, a.id, mayWait)
+	in.stored = cmp.Or(a.commit, in.stored)
 	a.pending = code == wire.QuotaExceeded && !a.message.Expired(time.Now())
 	if wakes := &in.client.Wakes; wakes.Urgent() {
 		wakes.Flush()
@@ -106,6 +113,19 @@ func (in *inbound) release(id uint16) {
 func (in *inbound) flush() {
 	in.wake()
 	in.keeper.Flush()
+}
+
+// yieldToDisk stops the reading once the messages that wait for the disk have used up their memory.
+func (in *inbound) yieldToDisk() {
+	in.mu.Lock()
+	stored := in.stored
+	in.mu.Unlock()
+	if !in.ahead.Fits(0, 0) && !stored.Done() {
+		select {
+		case <-stored.Ended():
+		case <-in.ctx.Done():
+		}
+	}
 }
 
 func (in *inbound) wake() {
@@ -167,6 +187,7 @@ func (a *arrival) Wait() error {
 	}
 	in.mu.Lock()
 	defer in.mu.Unlock()
+	in.ahead.Add(-int64(a.message.Cost()))
 	in.unanswered[0], in.unanswered = nil, in.unanswered[1:]
 	return nil
 }

@@ -75,6 +75,11 @@ func (c *connection) connack311(packet []byte) (*packets.Connack, error) {
 // readPacket returns the far broker's next packet in MQTT 5's form, and the length of its fixed header.
 func (c *connection) readPacket() (packet []byte, header int, err error) {
 	for {
+		if _, size, err := wire.PeekPacket(c.reader); err != nil {
+			return nil, 0, err
+		} else if size <= c.options.MaxPacket {
+			c.intake.Reserve(c.inbound.ctx, size)
+		}
 		packet, header, err = wire.ReadPacket(c.reader, c.options.MaxPacket)
 		if c.level == level5 {
 			return packet, header, err

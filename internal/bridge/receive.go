@@ -29,10 +29,11 @@ func (c *connection) receive() error {
 		if err := c.handle(packet, header); err != nil {
 			return err
 		}
-		if !wire.HasPacket(c.reader) {
+		if c.intake.Release(); !wire.HasPacket(c.reader) {
 			c.lastPacket.Store(c.link.LastRead().UnixNano())
 			c.dispatcher.Wake()
 			c.inbound.flush()
+			c.inbound.yieldToDisk()
 		}
 	}
 }

@@ -24,6 +24,14 @@ func NewBudget(size int64) *Budget {
 	return &Budget{size: size}
 }
 
+// Fraction returns a new budget of a part of this one's size.
+func (b *Budget) Fraction(parts, of int64) *Budget {
+	if b == nil {
+		return nil
+	}
+	return NewBudget(b.size / of * parts)
+}
+
 // Fits tells whether a holder that has some bytes may have more. The more it
 // would then have, the more it must leave free for smaller ones.
 func (b *Budget) Fits(held, more int64) bool {

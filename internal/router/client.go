@@ -125,15 +125,16 @@ func (c *Client) Release(id uint16) (wire.Code, *store.Commit) {
 	return code, c.router.disk.Latest()
 }
 
-// Sync waits until the session's subscriptions are on disk, and hold for all publishers.
-func (c *Client) Sync() {
+// Sync waits until the session's subscriptions hold for all publishers, and returns the commit that stores them, or nil.
+func (c *Client) Sync() (commit *store.Commit) {
 	c.Wakes.Flush()
 	if c.session.stored != nil {
-		c.session.stored.Sync()
+		commit = c.router.disk.Latest()
 	}
 	if c.router.extension != nil {
 		c.router.extension.Sync()
 	}
+	return commit
 }
 
 // Subscribe adds or replaces a subscription, and tells whether it is new.

@@ -97,7 +97,7 @@ func (c *client) subscribe(filter string, options router.Options) wire.Code {
 	if refusal == nil && !options.NoRetained {
 		c.SendRetained(filter)
 	}
-	c.Sync()
+	_ = c.Sync().Wait()
 	return codeOf(refusal)
 }
 

@@ -106,6 +106,14 @@ func (c *Commit) Done() bool {
 	}
 }
 
+// Ended returns a channel that is closed once Wait would return. That of a nil Commit never is.
+func (c *Commit) Ended() <-chan struct{} {
+	if c == nil {
+		return nil
+	}
+	return c.done
+}
+
 // Failed tells whether the commit has ended, and badly.
 func (c *Commit) Failed() bool { return c.Done() && c.Wait() != nil }
 

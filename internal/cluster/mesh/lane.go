@@ -2,10 +2,12 @@ package mesh
 
 import (
 	"bufio"
+	"cmp"
 	"io"
 	"time"
 
 	"github.com/priomq/priomq/control"
+	"github.com/priomq/priomq/internal/memory"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 	"github.com/priomq/priomq/internal/router"
@@ -20,6 +22,8 @@ const (
 	laneWindow = 4096
 	// A lane lets other connections go first after this many deliveries.
 	laneTurn = 1024
+	// roomPatience is how long a large packet below the top level waits for limits.packet_memory.
+	roomPatience = time.Second
 )
 
 // lane carries one level both ways. It speaks MQTT's PUBLISH and acknowledgements,
@@ -32,6 +36,7 @@ type lane struct {
 	dispatcher *control.Dispatcher
 	keeper     acks.Keeper
 	sealer     sealer
+	stored     *store.Commit // of the last message that went to the disk
 }
 
 var lanePeer = wire.Peer{Version: wire.V5, ReceiveMaximum: laneWindow, Terse: true}
@@ -73,7 +78,17 @@ func (ln *lane) run() error {
 
 func (ln *lane) receive(reader *bufio.Reader) error {
 	var answers []wire.Ack
+	intake := memory.Intake{Budget: ln.link.node.options.PacketMemory}
+	if ln.level > 0 {
+		intake.Patience = roomPatience
+	}
+	defer intake.Release()
 	for worked := 0; ; {
+		_, size, err := wire.PeekPacket(reader)
+		if err != nil {
+			return err
+		}
+		intake.Reserve(ln.link.ctx, size)
 		packet, header, err := wire.ReadPacket(reader, wire.MaxPacket)
 		if err != nil {
 			return err
@@ -89,7 +104,7 @@ func (ln *lane) receive(reader *bufio.Reader) error {
 		} else {
 			answers = append(answers, ack)
 		}
-		if err != nil {
+		if intake.Release(); err != nil {
 			return err
 		}
 		if turnOver := worked >= laneTurn || len(answers) >= laneTurn; turnOver || !wire.HasPacket(reader) {
@@ -97,9 +112,20 @@ func (ln *lane) receive(reader *bufio.Reader) error {
 			ln.dispatcher.Wake()
 			ln.client.Wakes.Flush()
 			ln.keeper.Flush()
+			ln.yieldToDisk()
 			if answers, worked = answers[:0], 0; turnOver {
 				netpoll.Yield()
 			}
+		}
+	}
+}
+
+// yieldToDisk stops a lane that has run far ahead of the disk. Alarms have a lane of their own, which goes on.
+func (ln *lane) yieldToDisk() {
+	if ln.level > 0 && !ln.stored.Done() && ln.link.node.router.Crowded() {
+		select {
+		case <-ln.stored.Ended():
+		case <-ln.link.ctx.Done():
 		}
 	}
 }
@@ -118,6 +144,7 @@ func (ln *lane) published(first byte, body []byte) error {
 			ln.link.sessions.Arriving(d)
 		}
 		commit = ln.relay(d, id)
+		ln.stored = cmp.Or(commit, ln.stored)
 	}
 	switch d.QoS {
 	case 1:

@@ -15,6 +15,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/priomq/priomq/internal/cluster"
+	"github.com/priomq/priomq/internal/memory"
 	"github.com/priomq/priomq/internal/router"
 	"github.com/priomq/priomq/internal/stats"
 )
@@ -35,13 +36,14 @@ const (
 
 // Options describe a node.
 type Options struct {
-	Name, Tier string
-	Network    Network
-	Remember   time.Duration    // how long an absent node is queued for
-	Shortcut   cluster.Shortcut // or nil
-	Router     *router.Router
-	Ledger     *stats.Ledger
-	Log        zerolog.Logger
+	Name, Tier   string
+	Network      Network
+	Remember     time.Duration    // how long an absent node is queued for
+	Shortcut     cluster.Shortcut // or nil
+	Router       *router.Router
+	Ledger       *stats.Ledger
+	PacketMemory *memory.Budget // or nil
+	Log          zerolog.Logger
 }
 
 // Node is this broker's part in a cluster. It extends the router.

@@ -13,19 +13,27 @@ func (o Oversized) Error() string {
 	return fmt.Sprintf("a packet of %d bytes exceeds limits.max_packet", o.Size)
 }
 
-// ReadPacket returns the next packet from another broker, in memory of its own, and
-// the length of its fixed header.
-func ReadPacket(r *bufio.Reader, limit int) (packet []byte, header int, err error) {
-	size := 0
+// PeekPacket returns the lengths of the next packet's fixed header and of all of it, and reads neither.
+func PeekPacket(r *bufio.Reader) (header, size int, err error) {
 	for n := 2; header == 0; n++ {
 		start, err := r.Peek(n)
 		if err != nil {
-			return nil, 0, err
+			return 0, 0, err
 		}
 		var fault *Fault
 		if header, size, fault = Measure(start); fault != nil {
-			return nil, 0, fault
+			return 0, 0, fault
 		}
+	}
+	return header, size, nil
+}
+
+// ReadPacket returns the next packet from another broker, in memory of its own, and
+// the length of its fixed header.
+func ReadPacket(r *bufio.Reader, limit int) (packet []byte, header int, err error) {
+	header, size, err := PeekPacket(r)
+	if err != nil {
+		return nil, 0, err
 	}
 	if size > limit {
 		return nil, 0, Oversized{Header: header, Size: size}

@@ -4,6 +4,7 @@ package acks
 
 import (
 	"sync"
+	"sync/atomic"
 
 	"github.com/priomq/priomq/internal/mqtt/wire"
 )
@@ -18,7 +19,7 @@ type Commit interface {
 	Wait() error
 }
 
-// Promise is a PUBACK, PUBREC or PUBCOMP, due once its commit has ended.
+// Promise is an acknowledgement that is due once its commit has ended.
 type Promise struct {
 	Commit Commit
 	Kind   byte
@@ -27,6 +28,15 @@ type Promise struct {
 	Reason string
 	// Dropped is how many sessions refused a message that others accepted.
 	Dropped int
+	// Results, unless nil, stands for all but the commit.
+	Results *Results
+}
+
+// Results is a SUBACK or an UNSUBACK.
+type Results struct {
+	Packet []byte
+	// Sent is called once the outlet has the packet, and before it is woken.
+	Sent func()
 }
 
 // Append appends the promised packet.
@@ -58,6 +68,8 @@ type Keeper struct {
 	behind bool      // the goroutine may still have some
 	silent bool      // owned by that goroutine
 
+	queued atomic.Int32 // in fresh and waiting
+
 	mu      sync.Mutex
 	waiting []Promise
 	keeping bool
@@ -68,7 +80,18 @@ type Keeper struct {
 func (k *Keeper) Idle() bool { return k == nil || !k.behind && len(k.fresh) == 0 }
 
 // Add makes a promise, which is kept after the next Flush.
-func (k *Keeper) Add(p Promise) { k.fresh = append(k.fresh, p) }
+func (k *Keeper) Add(p Promise) {
+	k.fresh = append(k.fresh, p)
+	k.queued.Add(1)
+}
+
+// Waiting returns how many promises count towards Limit.
+func (k *Keeper) Waiting() int {
+	if k == nil {
+		return 0
+	}
+	return int(k.queued.Load())
+}
 
 // Flush sets about keeping the promises so far.
 func (k *Keeper) Flush() {
@@ -101,6 +124,7 @@ func (k *Keeper) run() {
 		k.mu.Lock()
 		promises := k.waiting
 		k.waiting, k.keeping = nil, len(promises) > 0
+		k.queued.Add(-int32(len(promises)))
 		k.mu.Unlock()
 		if len(promises) == 0 {
 			return
@@ -115,6 +139,14 @@ func (k *Keeper) keep(promises []Promise) bool {
 	for _, p := range promises {
 		if !p.Commit.Done() {
 			packets = k.send(packets)
+		}
+		if p.Results != nil {
+			_ = p.Commit.Wait() // the store writes subscriptions once it can
+			k.Outlet.Reply(append(packets, p.Results.Packet...))
+			p.Results.Sent()
+			k.Outlet.Wake()
+			packets = packets[:0]
+			continue
 		}
 		// The store writes a release once it can, so a PUBCOMP has nothing to refuse.
 		if p.Commit.Wait() != nil && p.Kind != wire.Pubcomp {
