@@ -33,6 +33,7 @@ type Setup struct {
 	User, Password string
 	TopicPrefix    string              // "bench" if empty
 	PriorityKey    string              // the label's User Property; "priority" if empty
+	Patience       time.Duration       // for a CONNACK or a SUBACK; 15 s if 0
 	Progress       func(status string) // called a few times a second, and never after the run
 }
 
@@ -118,8 +119,9 @@ func (f *Fleet) Await(limit time.Duration, condition func() bool) {
 
 // LimitHandshake fails the run unless the returned function is called in time.
 func (f *Fleet) LimitHandshake() (done func() bool) {
-	return time.AfterFunc(handshakeTimeout, func() {
-		f.Cancel(fmt.Errorf("the broker did not answer within %v", handshakeTimeout))
+	patience := cmp.Or(f.setup.Patience, handshakeTimeout)
+	return time.AfterFunc(patience, func() {
+		f.Cancel(fmt.Errorf("the broker did not answer within %v", patience))
 	}).Stop
 }
 

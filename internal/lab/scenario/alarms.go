@@ -2,6 +2,7 @@ package scenario
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/priomq/priomq/internal/cli/bench"
@@ -37,26 +38,32 @@ func (a Alarms) Run(ctx context.Context, meanwhile func(begin func()) error) (be
 			p.Packet[0] |= flagRetain
 		}
 		f.Start(func() error { return reader(ledger).Consume(subscriber) })
-		sending, stop := context.WithCancel(f.Ctx)
-		defer stop()
-		err = meanwhile(func() { f.Start(func() error { return a.send(sending, ledger, p) }) })
-		if stop(); err == nil {
-			f.Await(a.Drain, func() bool { return ledger.Settled(bench.High) })
+		var end atomic.Pointer[time.Time]
+		var allSent atomic.Bool
+		err = meanwhile(func() {
+			f.Start(func() error {
+				defer allSent.Store(true)
+				return a.send(ledger, p, &end)
+			})
+		})
+		if end.Store(new(time.Now())); err == nil {
+			f.Await(a.Drain, func() bool { return allSent.Load() && ledger.Settled(bench.High) })
 		}
 		return err
 	})
 	return ledger.Samples(time.Now())[bench.High], err
 }
 
-// send enters each alarm at the time that it was due, if the broker's Receive Maximum held it up.
-func (a Alarms) send(ctx context.Context, ledger *bench.Ledger, p *bench.Publisher) error {
-	for due := ledger.Begin(); ctx.Err() == nil; due = due.Add(a.Interval) {
+// send sends each alarm that is due before the end. One that the broker's Receive Maximum
+// held up counts from when it was due.
+func (a Alarms) send(ledger *bench.Ledger, p *bench.Publisher, end *atomic.Pointer[time.Time]) error {
+	for due := ledger.Begin(); ; due = due.Add(a.Interval) {
 		if early := time.Until(due); early > 0 {
 			time.Sleep(early)
 			due = time.Now()
 		}
-		if ctx.Err() != nil {
-			break
+		if last := end.Load(); last != nil && due.After(*last) {
+			return nil
 		}
 		ledger.Stamp(p.Payload, bench.High, due)
 		if err := p.Queue(); err != nil {
@@ -66,5 +73,4 @@ func (a Alarms) send(ctx context.Context, ledger *bench.Ledger, p *bench.Publish
 			return err
 		}
 	}
-	return nil
 }

@@ -31,8 +31,8 @@ const (
 	replayReaders = 20
 	// connectingAtOnce bounds the handshakes that are under way.
 	connectingAtOnce = 500
-	// roundLimit is how long the messages of one round may take to arrive.
-	roundLimit = 30 * time.Second
+	// roundLimit is how long an answer, or the messages of one round, may take to arrive.
+	roundLimit = time.Minute
 )
 
 // Event repeats one kind of work, round after round with no pause.
@@ -55,7 +55,7 @@ func (e Event) Run(ctx context.Context, mark func()) (each time.Duration, err er
 	if prepare == nil {
 		return 0, fmt.Errorf("unknown event %q", e.Kind)
 	}
-	err = bench.Setup{}.WithFleet(ctx, func(f *bench.Fleet) error {
+	err = bench.Setup{Patience: roundLimit}.WithFleet(ctx, func(f *bench.Fleet) error {
 		round, err := prepare(f)
 		if err != nil {
 			return err
