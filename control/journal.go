@@ -42,6 +42,7 @@ type diskQueue struct {
 	spans   []message.Span // oldest first; entries in memory may lie between them
 	open    bool           // the level's newest entry is in the last span
 	reading bool
+	recalls int // that hold the next page back
 }
 
 func (q *diskQueue) add(order uint64) {
@@ -125,7 +126,7 @@ func (o *Outbox) awaits(level int) bool { return o.onDisk(level) || o.adoption.h
 // readAhead fetches a level's next page if it will soon be needed.
 func (o *Outbox) readAhead(level int) {
 	queue := &o.diskQueues[level]
-	if queue.reading || o.adoption.holds(level) || len(queue.spans) == 0 || o.backlog.lanes[lanePaged].Len(level) > 0 && !o.wantsPage(level) {
+	if queue.reading || queue.recalls > 0 || o.adoption.holds(level) || len(queue.spans) == 0 || o.backlog.lanes[lanePaged].Len(level) > 0 && !o.wantsPage(level) {
 		return
 	}
 	bytes := pageSize

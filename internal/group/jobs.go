@@ -29,8 +29,14 @@ func (b *Balancer) Disconnected(w *Worker) {
 
 // Unsubscribed moves the jobs that have not been sent to a member that has left its group.
 func (b *Balancer) Unsubscribed(ms *Membership) {
-	if ms.worker.node == nil {
-		b.withdraw(ms.worker.queue, []*Membership{ms})
+	if ms.worker.node != nil {
+		return
+	}
+	b.lock.Lock()
+	stored := b.table.newRecall(ms)
+	b.lock.Unlock()
+	if b.withdraw(ms.worker.queue, []*Membership{ms}); stored != nil {
+		b.table.recallAfter(0, stored)
 	}
 }
 

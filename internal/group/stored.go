@@ -1,6 +1,7 @@
 package group
 
 import (
+	"maps"
 	"slices"
 	"time"
 
@@ -15,8 +16,11 @@ const (
 	pagePause    = 2 * time.Millisecond
 )
 
-// Groups returns those that a worker is in.
-func (w *Worker) Groups() (groups []*Group) {
+// Retire is for a worker whose session ends. It returns the groups whose jobs it may have on disk.
+func (w *Worker) Retire() (groups []*Group) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	groups, w.recalls = slices.Collect(maps.Keys(w.recalls)), nil
 	for _, ms := range w.memberships {
 		groups = append(groups, ms.Group)
 	}

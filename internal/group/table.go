@@ -98,6 +98,7 @@ func (t *Table) Join(w *Worker, filter string, qos byte, terms Subscription) *Me
 	}
 	ms := &Membership{Subscription: terms, Group: g, worker: w, qos: qos, inGroup: len(g.memberships), inWorker: len(w.memberships)}
 	g.memberships, w.memberships = append(g.memberships, ms), append(w.memberships, ms)
+	w.endRecall(g)
 	ms.list(!w.offline, w.offline)
 	g.mark(0) // a session that was stored brings its jobs along
 	t.resized(ms, +1)

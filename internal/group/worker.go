@@ -28,6 +28,7 @@ type Worker struct {
 	numbers map[string]float64 // replaced, never changed
 	key     string
 	until   time.Time
+	recalls map[*Group]*recall // of the groups that it left while it had a backlog on disk
 }
 
 // NewWorker returns the worker of a session.

@@ -134,7 +134,7 @@ func (r *Router) end(s *Session) {
 	s.chargeHeader(0)
 	s.charge(-int64(len(s.unreleased)) * unreleasedCost)
 	s.unreleased = nil
-	groups := s.worker.Groups()
+	groups := s.worker.Retire()
 	for _, sub := range s.subscriptions {
 		r.unsubscribe(sub)
 	}
@@ -184,9 +184,9 @@ func (r *Router) publishWill(s *Session) {
 	m.Received, m.Lossless, s.will = time.Now(), false, nil // nobody can be held back
 	m.Level = max(m.Level, r.policy.Ceiling(s.user))        // it may have been lowered since the CONNECT
 	r.ledger.Levels[m.Level].Received.Add(1)
-	if s.access.Load().MayWrite(m.Topic) {
-		r.own.Announce(&m)
-	} else {
+	if !s.access.Load().MayWrite(m.Topic) {
 		r.ledger.Drop(stats.Denied, m.Level, s.id)
+	} else if !strings.HasPrefix(m.Topic, reportPrefix) { // a report is never forwarded, and this one's client has gone
+		r.own.Announce(&m)
 	}
 }
