@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/priomq/priomq/internal/lab/mqtttest"
 )
 
 // buildLastRelease returns a broker's launch function that runs the last release.
@@ -62,6 +64,35 @@ func TestLastRelease(t *testing.T) {
 			expectSame(t, "the label", there.Take().User, alarm.User)
 		})
 	}
+
+	t.Run("lossless topic", func(t *testing.T) {
+		c := newCluster(t, 2, "priority: {levels: [high, low]}")
+		c[0].launch = launchReleased
+		c[1].configureNode(waitForThree, "")
+		c.start()
+		old := c[0].subscriber("data", 1)
+		slow, release := c[1].hold("slow", "data")
+		pub, bulk := c[1].connect(options{Version: mqtttest.V311}), series(20, kilobyte("bulk", ""))
+		sendAhead(pub, bulk...)
+		pub.Ping()
+		release()
+		expectAll(t, slow, bulk)
+		expectAll(t, old, bulk)
+		expectAccepted(t, pub, 1, len(bulk))
+	})
+
+	t.Run("takeover with no right", func(t *testing.T) {
+		c := newPlant(t)
+		c[0].launch = launchReleased
+		c.start()
+		plc, guest := c[1].connect(lastingAs("ann", "plc")), lastingAs("guest", "plc")
+		plc.Subscribe("plant/#", 1)
+		expectLoginCode(t, c[0].url("mqtt"), guest, 0x89)
+		guest.Persistent = false
+		expectDisconnect(t, c[0].connect(guest), 0x8e)
+		publish(t, c[0].connect(as("ann")), on("plant/alarm", "fire", ""))
+		expectOrder(t, plc, "fire")
+	})
 
 	t.Run("data folder", func(t *testing.T) {
 		b := newBroker(t, "")

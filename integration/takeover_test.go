@@ -27,12 +27,34 @@ func TestQuickReconnectFirstReadsTheOldConnection(t *testing.T) {
 	expectOnly(t, watcher, "")
 }
 
-func TestUserWithNoRightToASessionCannotEndIt(t *testing.T) {
-	t.Parallel()
+// newPlant prepares two nodes on which ann may read plant/#, and guest may not.
+func newPlant(t *testing.T) nodes {
+	t.Helper()
 	c := newCluster(t, 2, guardedAuth)
 	for _, n := range c {
 		n.guard("user ann\ntopic plant/#\nuser guest\ntopic lobby", "ann", "guest")
 	}
+	return c
+}
+
+func TestSessionOutlastsAnIDTakenWhileItsNodeWasDown(t *testing.T) {
+	t.Parallel()
+	c := newPlant(t)
+	c.start()
+	c[0].subscribeAndLeave(lastingAs("ann", "plc"), "plant/#")
+	publish(t, c[0].connect(as("ann")), on("plant/alarm", "fire", ""))
+	c[0].stop()
+	c.awaitLost(0)
+	guest := c[1].begin(lastingAs("guest", "plc"))
+	guest.Subscribe("lobby", 1)
+	c.revive(0)
+	expectDisconnect(t, guest, 0x8e)
+	expectOrder(t, c[1].resume(lastingAs("ann", "plc")), "fire")
+}
+
+func TestUserWithNoRightToASessionCannotEndIt(t *testing.T) {
+	t.Parallel()
+	c := newPlant(t)
 	c.start()
 	intrude := func() {
 		for _, n := range c {

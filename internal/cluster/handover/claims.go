@@ -198,11 +198,15 @@ func (d *Directory) lookFor(session mesh.Holding) bool {
 	return d.bring(holder, session)
 }
 
-// Contest gives up this node's session if the other node's, with the same id, is later.
+// Contest gives up this node's session if the other node's, with the same id, is later and its user may take it.
 // If that ends a connection, it returns a channel that is closed when it is gone.
 func (l *link) Contest(theirs mesh.Holding) (left <-chan struct{}) {
 	l.node.Clock.Observe(theirs.Stamp)
 	if !l.loses(l.Link, theirs) {
+		return nil
+	}
+	if !theirs.Refusal && !l.router.MayTake(theirs.ID, theirs.User) {
+		l.refuse(theirs)
 		return nil
 	}
 	left, owed := l.displace(theirs)
@@ -210,6 +214,17 @@ func (l *link) Contest(theirs mesh.Holding) (left <-chan struct{}) {
 		l.Go(func() { l.merge(theirs) })
 	}
 	return left
+}
+
+// refuse ends a session that the other node has granted without this one's word, being of an older release or
+// out of reach. To any release it looks like a clean start just after that session's, which no later one minds.
+func (l *link) refuse(theirs mesh.Holding) {
+	if ours, here := l.holding(theirs.ID); here {
+		ours.Stamp, ours.Cleaned, ours.Refusal = theirs.Stamp+1, max(theirs.Stamp+1, 1), true
+		l.Announce([]mesh.Holding{ours})
+		l.log.Warn().Str("client", theirs.ID).Str("user", theirs.User).Str("node", l.Peer.Name()).
+			Msg("a session on another node is ended, as its user has no right to the one here with the same client id")
+	}
 }
 
 // loses tells whether this node has a session that is earlier than the one at the other end of a link.
