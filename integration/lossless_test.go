@@ -160,3 +160,24 @@ func TestLosslessTopicHoldsItsPublisherOnAnotherNode(t *testing.T) {
 		slow.Disconnect()
 	}
 }
+
+func TestLosslessTopicHoldsWhatComesOverABridge(t *testing.T) {
+	t.Parallel()
+	for _, protocol := range []string{"5", "3.1.1"} {
+		far := startBroker(t, inMemory)
+		b := startBroker(t, inMemory+waitForThree+bridgeTo(far.url("mqtt"), "protocol: "+protocol+", in: [{topic: data, qos: 2}, alarm]"))
+		fast, watcher := subscribed(t, b.url("mqtt"), options{}, "data"), subscribed(t, b.url("mqtt"), options{}, "alarm")
+		slow, release := b.hold("slow", "data")
+		pub := far.connect(options{})
+		eventually(t, "the bridge has subscribed", func() bool { return pub.Publish(on("alarm", "ready", "")) == 0 })
+		expectOrder(t, watcher, "ready")
+		bulk := append(series(2, kilobyte("early", "")), series(100, atQoS(2, kilobyte("bulk", "")))...)
+		publish(t, pub, append(bulk[:len(bulk):len(bulk)], on("alarm", "fire", "high"))...)
+		expectOrder(t, watcher, "fire")
+		release()
+		for i := range bulk {
+			expectAll(t, slow, bulk[i:i+1])
+			expectAll(t, fast, bulk[i:i+1])
+		}
+	}
+}

@@ -18,6 +18,8 @@ import (
 
 const (
 	roomPause = 500 * time.Millisecond
+	// A lossless message looks for room often, as the pause sets its subscriber's pace and a try counts as no drop.
+	slowestLook = 32 * time.Millisecond
 	// The pauses grow while the disk fails, because each try may reach connected subscribers.
 	longestDiskPause = 8 * time.Second
 )
@@ -76,6 +78,10 @@ func (in *inbound) accept(m *message.Message, id uint16, wanted bool) {
 
 // offer routes an arrival. The caller holds mu.
 func (in *inbound) offer(a *arrival) {
+	if a.message.QoS > 0 && in.client.MustWait(a.message, a.id) {
+		a.pending, a.commit = true, nil
+		return
+	}
 	var code wire.Code
 	// A full retained store does not empty by itself, so that message is delivered and not retained.
 	mayWait := a.message.QoS > 0 && (!a.message.Retain || in.router.CanRetain(a.message))
@@ -179,10 +185,13 @@ func (a *arrival) Wait() error {
 		case <-in.ctx.Done():
 			return in.ctx.Err()
 		}
-		if in.retry(); a.pending && !a.commit.Failed() {
-			pause = roomPause
-		} else {
+		switch in.retry(); {
+		case !a.pending || a.commit.Failed():
 			pause = min(max(2*pause, roomPause), longestDiskPause)
+		case a.message.Lossless:
+			pause = min(max(2*pause, time.Millisecond), slowestLook)
+		default:
+			pause = roomPause
 		}
 	}
 	in.mu.Lock()
