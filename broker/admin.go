@@ -5,7 +5,9 @@ import (
 	"crypto/tls"
 	"net"
 	"net/url"
+	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/priomq/priomq/internal/admin"
 )
@@ -61,21 +63,41 @@ func (c Config) readAdmin() (s admin.Settings, err error) {
 	return s, nil
 }
 
+// listenAdminFirst binds the admin port before the listeners, so that whoever finds one of those open
+// finds it open too. A listener that wants the same port goes first, and listenAdmin reports any failure.
+func (b *Broker) listenAdminFirst() {
+	address := b.config.Admin.Address
+	_, port, _ := net.SplitHostPort(address)
+	contested := port != "0" && slices.ContainsFunc(b.config.Listeners, func(l Listener) bool {
+		return strings.HasSuffix(l.endpoint().address, ":"+port)
+	})
+	if address != none && !contested {
+		_ = b.bindAdmin()
+	}
+}
+
 // listenAdmin does without the server if its port is taken and nobody asked for
 // that port: 8080 is popular, and a first run should not fail over it.
 func (b *Broker) listenAdmin() error {
 	config := b.config.Admin
-	if config.Address == none {
+	if config.Address == none || b.admin != nil {
 		return nil
 	}
-	server, err := admin.Listen(config.Address, b.log)
-	switch {
+	switch err := b.bindAdmin(); {
 	case err == nil:
 	case config.Address == b.config.defaultedAdmin:
 		b.log.Warn().Err(err).Msg("running without the admin server, whose default port is not free; set admin.address to another, or to none")
-		return nil
 	default:
 		return b.config.listenError("admin.address", "admin", config.Address, err)
+	}
+	return nil
+}
+
+func (b *Broker) bindAdmin() error {
+	config := b.config.Admin
+	server, err := admin.Listen(config.Address, b.log)
+	if err != nil {
+		return err
 	}
 	host, _, _ := net.SplitHostPort(config.Address)
 	if host == "" {

@@ -69,3 +69,44 @@ func TestAdminMistakes(t *testing.T) {
 		}
 	}
 }
+
+func unusedAddress(t *testing.T) string {
+	t.Helper()
+	holder, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer holder.Close()
+	return holder.Addr().String()
+}
+
+func TestAdminPortIsBoundBeforeAnyListener(t *testing.T) {
+	config, err := mustLoadText(t, "listeners: [mqtt://127.0.0.1:0]\nadmin: {address: '127.0.0.1:0'}").resolved()
+	if err != nil {
+		t.Fatal(err)
+	}
+	holder, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer holder.Close()
+	config.Listeners[0].URL = "mqtt://" + holder.Addr().String() // so that binding stops there
+	b := &Broker{config: config}
+	if err := b.listen(); err == nil || b.admin == nil {
+		t.Fatalf("got %v, with the admin URL %q", err, b.AdminURL())
+	}
+	b.admin.Close()
+}
+
+func TestListenerKeepsTheDefaultAdminPort(t *testing.T) {
+	address := unusedAddress(t)
+	config := mustLoadText(t, "listeners: [ws://"+address+"]\nstorage: {path: none}\nadmin: {address: "+address+"}")
+	config.defaultedAdmin, config.Log.Output = address, new(strings.Builder)
+	b, err := New(config)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := b.release(); err != nil || b.AdminURL() != "" {
+		t.Errorf("got %v, with the admin URL %q", err, b.AdminURL())
+	}
+}

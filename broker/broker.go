@@ -174,6 +174,7 @@ func (b *Broker) restore() error {
 }
 
 func (b *Broker) listen() error {
+	b.listenAdminFirst()
 	sockets := &transport.Quota{Limit: int64(b.config.Limits.Connections) + spareSockets}
 	for i, config := range b.config.Listeners {
 		e := config.endpoint()
