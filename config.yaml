@@ -51,7 +51,7 @@ limits:
   connect_timeout: 10s            # for a new connection to send CONNECT
   subscriptions: 100000           # for each client
   topic_depth: 128                # levels in a topic name or filter
-  allow_control_characters: false # in topics and properties
+  allow_control_characters: false # in ids, names, topics and properties
   offline_sessions: 1000000
   # session_expiry: 720h          # the longest that a session outlives its connection; no limit unless set
   reservation: 1m                 # how long an unused key holds a worker

@@ -79,6 +79,9 @@ func (b *Broker) setBridges(c Config) (err error) {
 	if s.ended {
 		return nil
 	}
+	if err := c.repeatedInRoute(); err != nil {
+		b.log.Warn().Msg(err.Error())
+	}
 	next, outdated := make([]*openBridge, len(c.Bridges)), []*openBridge(nil)
 	for _, o := range s.list() {
 		if i := slices.IndexFunc(c.Bridges, func(config Bridge) bool { return reflect.DeepEqual(config, o.config) }); i >= 0 {

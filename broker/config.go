@@ -121,7 +121,7 @@ type Limits struct {
 	Subscriptions int `yaml:"subscriptions" default:"100000"`
 	// TopicDepth is how many levels a topic name or filter may have.
 	TopicDepth int `yaml:"topic_depth" default:"128"`
-	// AllowControlCharacters lets topics and properties hold control characters and
+	// AllowControlCharacters lets client ids, user names, topics and properties hold control characters and
 	// Unicode non-characters, over which some subscribers disconnect.
 	AllowControlCharacters bool `yaml:"allow_control_characters"`
 	// Retained is the size of all retained messages together.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/priomq/priomq/internal/mqtt/topic"
 	"github.com/priomq/priomq/internal/mqtt/wire"
+	"github.com/priomq/priomq/internal/router"
 	"github.com/priomq/priomq/internal/transport/dial"
 )
 
@@ -99,6 +100,9 @@ func (c Config) validateBridges() error {
 		if err == nil {
 			key, err = bridge.fits(c.Limits)
 		}
+		if err == nil && !c.Limits.AllowControlCharacters {
+			key, err = bridge.validateCharacters()
+		}
 		if err == nil && names[bridge.Name] {
 			key, err = "name", fmt.Errorf("%q is used twice; give each bridge its own name", bridge.Name)
 		}
@@ -156,7 +160,11 @@ func (b Bridge) validate() (key string, err error) {
 		}
 	}
 	for i, t := range b.In {
-		if key, err := t.validate(); err != nil {
+		key, err := t.validate()
+		if err == nil && strings.HasPrefix(t.LocalPrefix, "$SYS/") {
+			key, err = "local_prefix", errors.New("only this broker publishes under $SYS/; use another prefix")
+		}
+		if err != nil {
 			return fmt.Sprintf("in[%d].%s", i, key), err
 		}
 	}
@@ -203,6 +211,8 @@ func (t BridgeTopic) validate() (key string, err error) {
 		return "prefix", fmt.Errorf("%.80q cannot go before the topic; leave out + and #, and end it with /", t.Prefix)
 	case t.LocalPrefix != "" && (!topic.ValidName(t.LocalPrefix) || !topic.ValidFilter(t.filter())):
 		return "local_prefix", fmt.Errorf("%.80q cannot go before the topic; leave out + and #, and end it with /", t.LocalPrefix)
+	case strings.HasPrefix(t.LocalPrefix, router.OwnPrefix):
+		return "local_prefix", fmt.Errorf("topics that begin with %s are the broker's own; use another prefix", router.OwnPrefix)
 	case *t.QoS < 0 || *t.QoS > 2:
 		return "qos", fmt.Errorf("%d is not a QoS; use 0, 1 or 2", *t.QoS)
 	}

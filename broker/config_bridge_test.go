@@ -30,6 +30,11 @@ func TestBridgeMistakes(t *testing.T) {
 		sound + "state_topic: a/+":                           `[0].state_topic: "a/+" is not a topic name`,
 		named + "in: [{topic: '#', local_prefix: far}]":      `[0].in[0].local_prefix: "far" cannot go before the topic`,
 		named + "out: [a/x, {topic: x, local_prefix: a/}]":   `[0].out[1].topic: "a/x" is listed twice`,
+		named + "in: [p/x, {topic: x, prefix: p/}]":          `[0].in[1].topic: "p/x" is listed twice`,
+		named + "in: [{topic: x, local_prefix: $priomq/}]":   `[0].in[0].local_prefix: topics that begin with $priomq/`,
+		named + "in: [{topic: x, local_prefix: $SYS/}]":      `[0].in[0].local_prefix: only this broker`,
+		named + `out: [{topic: x, prefix: "p\t/"}]`:          `[0].out[0].prefix: it holds a control character`,
+		sound + `client_id: "a\n"`:                           `[0].client_id: it holds a control character`,
 		named + "in: [{topic: x, qos: 3}]":                   `[0].in[0].qos: 3 is not a QoS`,
 		"name: a, url: 'wss://far', in: [x], tls: {cert: c}": `key`,
 	} {
@@ -47,5 +52,22 @@ func TestBridgeTopicKeepsQoS0AndDefaultsTo1(t *testing.T) {
 	out := routes(mustLoadText(t, "bridges: [{name: a, url: 'mqtt://far', out: [x, {topic: y, qos: 0}]}]").Bridges[0].Out)
 	if out[0].QoS != 1 || out[1].QoS != 0 {
 		t.Errorf("the routes are %+v", out)
+	}
+}
+
+func TestBridgeRoutesThatStillRun(t *testing.T) {
+	const named = "storage: {path: none}\nadmin: {address: none}\nlisteners: [mqtt://127.0.0.1:0]\nbridges: [{name: a, url: 'mqtt://127.0.0.1:1', "
+	if err := mustLoadText(t, named+"in: [x, {topic: x, prefix: p/}]}]").Check(io.Discard); err != nil {
+		t.Errorf("two far filters for one local one give %v", err)
+	}
+	var log strings.Builder
+	config := mustLoadText(t, named+"in: [x, x]}]")
+	config.Log.Output = &log
+	b, err := New(config)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := b.release(); err != nil || !strings.Contains(log.String(), "listed twice") {
+		t.Errorf("a repeated route gives %v and the log\n%s", err, &log)
 	}
 }

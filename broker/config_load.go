@@ -100,6 +100,9 @@ func (c Config) Check(out io.Writer) error {
 	if _, err := c.readCluster(); err != nil {
 		return err
 	}
+	if err := c.repeatedInRoute(); err != nil {
+		return err
+	}
 	c.Bridges = withoutSecrets(c.Bridges)
 	encoder := yaml.NewEncoder(out)
 	encoder.SetIndent(2)

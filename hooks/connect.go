@@ -88,6 +88,12 @@ func (c *conn) join(pk *packets.Packet) (fault *wire.Fault) {
 	if strings.HasPrefix(c.id, router.OwnPrefix) {
 		return &wire.Fault{Code: wire.BadClientID, Reason: "client ids that begin with " + router.OwnPrefix + " are the broker's own"}
 	}
+	if c.peer.NoControls && wire.HasControls(c.id) {
+		return &wire.Fault{Code: wire.BadClientID, Reason: "the client id holds a control character; see limits.allow_control_characters"}
+	}
+	if c.peer.NoControls && wire.HasControls(pk.Connect.Username) {
+		return &wire.Fault{Code: wire.BadLogin, Reason: "the user name holds a control character; see limits.allow_control_characters"}
+	}
 	if !c.peer.Accepts(c.connackSize()) { // mochi would close without a word, after the takeover
 		return &wire.Fault{Code: wire.TooLarge, Reason: "the client's Maximum Packet Size leaves no room for the CONNACK"}
 	}

@@ -153,7 +153,7 @@ func TestSessionsAreListedLargestBacklogFirst(t *testing.T) {
 
 func TestAnyClientIDCanBeDisconnected(t *testing.T) {
 	t.Parallel()
-	b := startBroker(t, adminOnLoopback)
+	b := startBroker(t, allowControls+"\n"+adminOnLoopback)
 	o := b.operator()
 	for _, id := range []string{"plain", "/", "a//b/", "x/disconnect", ".", "..", "-", "a b+%2F?id=#", "<b>\"ü", "\x1b[2J", strings.Repeat("/", 65535)} {
 		inPath := "/api/v1/sessions/" + strings.ReplaceAll(url.PathEscape(id), ".", "%2E")
@@ -221,7 +221,7 @@ func TestAdminTokenAndCertificateAreReloaded(t *testing.T) {
 
 func TestStatusCommand(t *testing.T) {
 	t.Setenv(admin.TokenVariable, "")
-	b := newBroker(t, "admin: {address: '127.0.0.1:0', token_file: token, tls: {cert: server.crt, key: server.key, client_ca: ca.crt}}")
+	b := newBroker(t, allowControls+"\nadmin: {address: '127.0.0.1:0', token_file: token, tls: {cert: server.crt, key: server.key, client_ca: ca.crt}}")
 	b.putFile("token", "secret")
 	if _, err := b.certify("127.0.0.1").Client("operator", "operator"); err != nil {
 		t.Fatal(err)

@@ -73,3 +73,39 @@ func TestControlCharactersFromABridgeAreDropped(t *testing.T) {
 	expectOrder(t, sub, "good")
 	b.awaitLog(fields{"reason": "control_character"})
 }
+
+func TestControlCharactersInAConnectAreRefused(t *testing.T) {
+	t.Parallel()
+	b, lax := startBroker(t, ""), startBroker(t, allowControls)
+	for code, o := range map[byte]options{
+		0x85: {Version: mqtttest.V5, ID: "a\n"},
+		0x86: {Version: mqtttest.V5, ID: "a", User: "u\u009b"},
+		2:    {Version: mqtttest.V311, ID: "a\x7f"},
+		4:    {Version: mqtttest.V31, ID: "a", User: "u\t"},
+		0x81: {Version: mqtttest.V5, ID: "a", Will: &message{Topic: "a", Payload: "will", User: []string{"k", "v\r"}}},
+	} {
+		b.expectTurnedAway(o, code)
+		lax.connect(o).Disconnect()
+	}
+}
+
+func TestControlCharactersInSplitModeAreRefused(t *testing.T) {
+	t.Parallel()
+	b := startBroker(t, "")
+	c, _ := connectSplit(t, b.url("ws"), options{})
+	c.Send(publishPacket(1, sized(100_000, on("a\r", "odd", ""))))
+	expectDisconnect(t, c, 0x81)
+}
+
+func TestControlCharactersInTheStoreCrossNoBridge(t *testing.T) {
+	t.Parallel()
+	far := newScript(t)
+	b := startBroker(t, bridgeTo(far.url(), bothWays)+allowControls)
+	far.accept(packets.Properties{})
+	publish(t, b.connect(options{}), on("data/a\r", "odd", ""), on("data/a", "good", ""))
+	b.stop()
+	b.configure(bridgeTo(far.url(), bothWays))
+	b.start()
+	far.accept(packets.Properties{})
+	expectSame(t, "the first topic", next[*packets.Publish](far).Topic, "site/data/a")
+}

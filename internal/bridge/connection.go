@@ -137,6 +137,7 @@ func (c *connection) serve(ctx context.Context, hangUp context.CancelCauseFunc, 
 	c.peer = wire.Peer{
 		Version: c.level.version(), ReceiveMaximum: max(int(or(limits.ReceiveMaximum, math.MaxUint16)), 1),
 		MaxPacket: int(min(or(limits.MaximumPacketSize, 0), wire.MaxPacket)), AliasMaximum: c.options.Remote.aliasMaximum(limits),
+		NoControls: !c.options.Router.AllowsControls(),
 	}
 	translator := translator{
 		routes: c.options.Out, levels: c.options.Ledger.Names(), classifier: c.options.Classifier,
