@@ -55,7 +55,10 @@ func (p *Pool) NewOutbox(client string) *Outbox {
 // Push offers a delivery to the session, and tells whether it was accepted. A
 // refusal is counted as a drop. Nothing is sent before wakes.Flush.
 func (o *Outbox) Push(d message.Delivery, now time.Time, wakes *Wakes) bool {
-	return o.push(&entry{Delivery: d}, now, wakes)
+	// Field by field: a whole copy of what has just come in registers stalls the processor.
+	var e entry
+	e.Message, e.Via, e.QoS, e.Retain, e.Awaited = d.Message, d.Via, d.QoS, d.Retain, d.Awaited
+	return o.push(&e, now, wakes)
 }
 
 // PushRetained is Push for a message that stays in the retained store. The

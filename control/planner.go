@@ -159,8 +159,11 @@ func (p *planner) mostUrgent() (level int, ok bool) {
 
 // admitted tells whether the window lets an entry go.
 func (p *planner) admitted(e *entry, top bool) bool {
+	if e.QoS == 0 {
+		return !p.isolates(e)
+	}
 	room := p.window.Admits(p.claim(e, top))
-	return (e.QoS == 0 || room && (e.id != 0 || !p.outbox.flights.exhausted())) && !p.isolates(e)
+	return room && (e.id != 0 || !p.outbox.flights.exhausted()) && !p.isolates(e)
 }
 
 func (p *planner) claim(e *entry, top bool) pace.Claim {

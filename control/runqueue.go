@@ -18,8 +18,8 @@ const (
 
 const (
 	// turnsPerPoll is how many bulk turns each processor takes between two polls of the
-	// network, a few hundred microseconds' worth.
-	turnsPerPoll = 32
+	// network, about a millisecond's worth.
+	turnsPerPoll = 128
 	// When other work delays a poll, bulk gets a turn more for each turnTime of
 	// that delay, up to maxExtraTurns, so that it keeps a share of the processors.
 	turnTime      = 20 * time.Microsecond

@@ -77,21 +77,21 @@ func (f *fleet) written() []string {
 func TestAnAlarmAndAReplyPassTheBulkTurnsOfAFanOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := newFleet()
-		all := f.fanOut(100, nil)
-		if got := f.written(); len(got) != 32 {
-			t.Errorf("%d wrote before the first poll, want 32", len(got))
+		all := f.fanOut(400, nil)
+		if got := f.written(); len(got) != 128 {
+			t.Errorf("%d wrote before the first poll, want 128", len(got))
 		}
-		all[99].Push(delivery("alarm", 0, 0), time.Now(), &f.wakes)
+		all[399].Push(delivery("alarm", 0, 0), time.Now(), &f.wakes)
 		f.wakes.Flush()
-		if got := f.written(); !slices.Equal(got, []string{"99"}) {
+		if got := f.written(); !slices.Equal(got, []string{"399"}) {
 			t.Errorf("before the poll %v wrote, want only the one with the alarm", got)
 		}
-		all[98].dispatcher.Reply([]byte{wire.Pingresp << 4, 0})
-		all[98].dispatcher.Wake()
-		if got := f.written(); !slices.Equal(got, []string{"98"}) {
+		all[398].dispatcher.Reply([]byte{wire.Pingresp << 4, 0})
+		all[398].dispatcher.Wake()
+		if got := f.written(); !slices.Equal(got, []string{"398"}) {
 			t.Errorf("before the poll %v wrote, want only the one with the reply", got)
 		}
-		for _, want := range []int{32, 32, 2} {
+		for _, want := range []int{128, 128, 14} {
 			f.polls <- struct{}{}
 			if got := f.written(); len(got) != want {
 				t.Errorf("%d wrote between two polls, want %d", len(got), want)
@@ -126,12 +126,12 @@ func TestAPublisherWithMoreToReadWaitsForTheTurnsOfItsFanOut(t *testing.T) {
 			q.waiting.Push(bulkTurn, make(marker))
 		}
 		q.mu.Unlock()
-		(&Wakes{turns: q, woken: 100}).KeepPace(false)
+		(&Wakes{turns: q, woken: 1000}).KeepPace(false)
 		(&Wakes{turns: q, woken: 1}).KeepPace(true)
 
 		done := make(chan struct{})
 		go func() {
-			(&Wakes{turns: q, woken: 100}).KeepPace(true)
+			(&Wakes{turns: q, woken: 1000}).KeepPace(true)
 			close(done)
 		}()
 		synctest.Wait()
@@ -147,7 +147,7 @@ func TestAPublisherWithMoreToReadWaitsForTheTurnsOfItsFanOut(t *testing.T) {
 
 func TestBulkGetsMoreTurnsAfterASlowPoll(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		for delay, want := range map[time.Duration]int{0: 32, time.Millisecond: 82, time.Second: 544} {
+		for delay, want := range map[time.Duration]int{0: 128, time.Millisecond: 178, time.Second: 640} {
 			q := &runQueue{processors: 1, awaitPoll: func() { time.Sleep(delay) }}
 			if q.renewCredit(); q.credit != want {
 				t.Errorf("%d turns after a poll that took %v, want %d", q.credit, delay, want)

@@ -18,6 +18,11 @@ const (
 	minRoom      = 16 << 20
 	// Collections that come closer than this, and free the heap down to the same size, are churn.
 	churnPause = 2 * time.Second
+	// A heap under smallHeap is collected after every few thousand messages. While collections come
+	// closer than floodPause it gets floodPercent, which lets it grow to minRoom at most.
+	smallHeap    = 4 << 20
+	floodPause   = 100 * time.Millisecond
+	floodPercent = 300
 )
 
 // boundGarbage keeps the process near limits.queue_memory when the queues are full. Left
@@ -43,11 +48,19 @@ func boundGarbage(queueMemory int64) {
 		live := int64(sample[0].Value.Uint64())
 		churns := time.Since(last.at) < churnPause && live > minRoom && live < last.live+last.live/16
 		percent := garbagePercent(live, queueMemory, churns)
+		if flooded(live, time.Since(last.at)) {
+			percent = floodPercent
+		}
 		if percent != last.percent { // setting it stops the world
 			debug.SetGCPercent(percent)
 		}
 		last.percent, last.live, last.at = percent, live, time.Now()
 	})
+}
+
+// flooded tells whether a small heap is collected so often that this slows every message.
+func flooded(live int64, sinceLast time.Duration) bool {
+	return live < smallHeap && sinceLast < floodPause
 }
 
 // garbagePercent lets garbage have what the live heap leaves of queueMemory. Under churn

@@ -45,3 +45,10 @@ func TestAfterEachCollectionGoesOn(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyASmallHeapThatIsCollectedOftenCountsAsFlooded(t *testing.T) {
+	const mib = 1 << 20
+	if !flooded(2*mib, 10*time.Millisecond) || flooded(2*mib, time.Second) || flooded(8*mib, 10*time.Millisecond) {
+		t.Error("want a flood for 2 MiB every 10 ms, but not every second, and not for 8 MiB")
+	}
+}

@@ -94,6 +94,10 @@ type Claim struct{ Top, ToBroker, Job bool }
 
 // Admits tells whether one more message may be in flight.
 func (w *Window) Admits(c Claim) bool {
+	return w.inFlight < min(w.size, w.limit/2-w.Receipts) || w.admitsNearLimit(c)
+}
+
+func (w *Window) admitsNearLimit(c Claim) bool {
 	allowed := min(w.size, w.lowerLimit())
 	if c.Top {
 		allowed = min(w.size+topHeadroom, w.limit)

@@ -13,7 +13,7 @@ type Peer struct {
 }
 
 // Accepts tells whether the client takes a packet of this size.
-func (p Peer) Accepts(size int) bool {
+func (p *Peer) Accepts(size int) bool {
 	return size <= MaxPacket && (p.MaxPacket == 0 || size <= p.MaxPacket)
 }
 
