@@ -33,6 +33,7 @@ const (
 // connection is one connection of a bridge.
 type connection struct {
 	*Bridge
+	ctx        context.Context // ends with the connection
 	link       *transport.Conn
 	reader     *bufio.Reader
 	intake     memory.Intake
@@ -72,7 +73,7 @@ func (b *Bridge) connect(ctx context.Context) error {
 	}
 	defer conn.Close()
 	context.AfterFunc(ctx, conn.Interrupt)
-	c := &connection{Bridge: b, link: conn, reader: bufio.NewReader(conn), intake: memory.Intake{Budget: b.options.PacketMemory, Patience: roomPatience}}
+	c := &connection{Bridge: b, ctx: ctx, link: conn, reader: bufio.NewReader(conn), intake: memory.Intake{Budget: b.options.PacketMemory, Patience: roomPatience}}
 	defer c.intake.Release()
 	connack, err := c.handshake()
 	if err = c.agree(err); err == nil {

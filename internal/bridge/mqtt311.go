@@ -78,7 +78,7 @@ func (c *connection) readPacket() (packet []byte, header int, err error) {
 		if _, size, err := wire.PeekPacket(c.reader); err != nil {
 			return nil, 0, err
 		} else if size <= c.options.MaxPacket {
-			c.intake.Reserve(c.inbound.ctx, size)
+			c.intake.Reserve(c.ctx, size)
 		}
 		packet, header, err = wire.ReadPacket(c.reader, c.options.MaxPacket)
 		if c.level == level5 {
