@@ -15,7 +15,7 @@ const (
 	mostPromises = 8192
 	// mostFilters bounds the subscriptions that one connection has waiting for the disk.
 	mostFilters = 1024
-	// While the store is crowded, a client's messages are held once it has this many bytes of their level waiting for the disk.
+	// While the store or the keeper is crowded, a client's messages are held once it has this many bytes of their level waiting for the disk.
 	lightLoad, lightTopLoad = 16 << 10, 256 << 10
 	// lastAnswerWait is how long a top-level will or the client's next connection waits for the answers on this one.
 	lastAnswerWait = 10 * time.Millisecond
@@ -132,14 +132,16 @@ func (c *conn) wrote(commit *store.Commit, m *message.Message) {
 
 // diskBacklog returns the commit that a message must wait for, because its publisher has run far ahead of the disk, or nil.
 func (c *conn) diskBacklog(m *message.Message) *store.Commit {
-	if c.answers.loads == nil || m.QoS == 0 && !m.Retain || !c.engine.options.Router.Crowded() {
+	if c.answers.loads == nil || m.QoS == 0 && !m.Retain {
 		return nil
 	}
 	load, light := &c.answers.loads[m.Level], lightLoad
 	if m.Level == 0 {
 		light = lightTopLoad
 	}
-	if load.newest.commit.Done() || load.earlier.unwritten()+load.newest.unwritten() <= light {
+	// A commit of very many small messages takes far more memory than their bytes.
+	crowded := c.engine.options.Router.Crowded() || c.answers.keeper.Waiting() >= mostPromises
+	if !crowded || load.newest.commit.Done() || load.earlier.unwritten()+load.newest.unwritten() <= light {
 		return nil
 	}
 	return load.newest.commit

@@ -131,7 +131,7 @@ func (r *diskRig) expectBulk(count int) {
 }
 
 func TestAlarmPassesItsConnectionsBulkWhileTheDiskIsStuck(t *testing.T) {
-	for name, bulk := range map[string]struct{ count, size int }{"large": {120, 100_000}, "many": {3*mostPromises + 1000, 0}} {
+	for name, bulk := range map[string]struct{ count, size int }{"large": {100, 100_000}, "many": {2*mostPromises + 1000, 0}} {
 		t.Run(name, func(t *testing.T) {
 			r := newDiskRig(t, 64<<20)
 			r.connect(stored, 1, "bulk").Disconnect()
@@ -148,7 +148,7 @@ func TestAlarmPassesItsConnectionsBulkWhileTheDiskIsStuck(t *testing.T) {
 					t.Fatalf("acknowledgement %d is for %d", id, got)
 				}
 			}
-			r.expectBulk(min(bulk.count, 200))
+			r.expectBulk(min(bulk.count, 100))
 		})
 	}
 }
