@@ -17,13 +17,14 @@ const (
 )
 
 const (
-	// turnsPerPoll is how many bulk turns each processor takes between two polls of the
-	// network, about a millisecond's worth.
-	turnsPerPoll = 128
+	// turnsPerPoll is how many bulk turns are taken between two polls of the network, about
+	// a millisecond's worth. With many processors it is turnsPerProcessor for each.
+	turnsPerPoll      = 128
+	turnsPerProcessor = 32
 	// When other work delays a poll, bulk gets a turn more for each turnTime of
 	// that delay, up to maxExtraTurns, so that it keeps a share of the processors.
 	turnTime      = 20 * time.Microsecond
-	maxExtraTurns = 512
+	maxExtraTurns = 128
 )
 
 // task is what waits in a runQueue. Its turn may block.
@@ -46,9 +47,10 @@ type runQueue struct {
 }
 
 func newRunQueue() *runQueue {
-	processors := runtime.GOMAXPROCS(0)
-	return &runQueue{processors: processors, awaitPoll: netpoll.Await, credit: processors * turnsPerPoll}
+	return &runQueue{processors: runtime.GOMAXPROCS(0), awaitPoll: netpoll.Await, credit: turnsPerPoll}
 }
+
+func (q *runQueue) fullCredit() int { return max(turnsPerPoll, q.processors*turnsPerProcessor) }
 
 func (q *runQueue) add(class int, t task) {
 	q.mu.Lock()
@@ -85,7 +87,7 @@ func (q *runQueue) take() (t task, class int) {
 	switch {
 	case class == urgentTurn:
 	case q.waiting.Len(bulkTurn) == 0:
-		q.credit = q.processors * turnsPerPoll
+		q.credit = q.fullCredit()
 	default:
 		if q.credit--; q.credit == 0 {
 			go q.renewCredit()
@@ -101,7 +103,7 @@ func (q *runQueue) renewCredit() {
 	extra := int(min(time.Since(began)/turnTime, maxExtraTurns))
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.credit = q.processors*turnsPerPoll + extra
+	q.credit = q.fullCredit() + extra
 	q.startWorkers()
 }
 

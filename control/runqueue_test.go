@@ -147,7 +147,7 @@ func TestAPublisherWithMoreToReadWaitsForTheTurnsOfItsFanOut(t *testing.T) {
 
 func TestBulkGetsMoreTurnsAfterASlowPoll(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		for delay, want := range map[time.Duration]int{0: 128, time.Millisecond: 178, time.Second: 640} {
+		for delay, want := range map[time.Duration]int{0: 128, time.Millisecond: 178, time.Second: 256} {
 			q := &runQueue{processors: 1, awaitPoll: func() { time.Sleep(delay) }}
 			if q.renewCredit(); q.credit != want {
 				t.Errorf("%d turns after a poll that took %v, want %d", q.credit, delay, want)
