@@ -3,7 +3,7 @@ package netpoll
 import "sync"
 
 // admittedPerPoll is how many callers of Admit go on between two polls.
-const admittedPerPoll = 8
+const admittedPerPoll = 2
 
 // gate is held by one caller of Admit at a time. It is a channel, as that serves them in order.
 type gate struct {
