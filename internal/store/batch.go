@@ -106,7 +106,7 @@ func (w *writer) change(key []byte, c change) error {
 	return w.put(key, levels.encodeEntry(c.delivery, payload))
 }
 
-func (w *writer) put(key, value []byte) error { return w.bucket.Put(key, seal(key, value)) }
+func (w *writer) put(key, value []byte) error { return putRecord(w.bucket, key, seal(key, value)) }
 
 // share stores a message that several entries need, and returns its number, or 0.
 func (w *writer) share(m *message.Message) (uint64, error) {
@@ -130,10 +130,15 @@ func (w *writer) remove(key []byte) (size int64, err error) {
 	}
 	var head entryHead
 	if isEntry(key) {
-		r := unseal(key, value)
+		r := unseal(key, valueAt(w.bucket, key, value))
 		head = readEntryHead(&r)
 	}
-	if err := w.cursor.Delete(); err != nil || head.payload == 0 {
+	if value == nil {
+		err = w.bucket.DeleteBucket(key)
+	} else {
+		err = w.cursor.Delete()
+	}
+	if err != nil || head.payload == 0 {
 		return head.size, err
 	}
 	return head.size, w.unshare(head.payload)
@@ -150,7 +155,7 @@ func (w *writer) unshare(payload uint64) error {
 	if err := w.bucket.Delete(key); err != nil {
 		return err
 	}
-	return w.bucket.Delete(numbered(kindPayload, payload))
+	return deleteRecord(w.bucket, numbered(kindPayload, payload))
 }
 
 // purge removes some records of ended sessions, and returns the sessions that still have any.

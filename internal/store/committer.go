@@ -79,14 +79,17 @@ func (s *Store) commit() error {
 		s.options.Log.Info().Msg("the store takes messages again")
 	}
 	b.commit.finish(err)
-	if len(s.ended) > 0 {
+	if s.hasChores() {
 		s.wake()
 	}
 	return err
 }
 
+// hasChores tells whether there is work that is spread over several commits.
+func (s *Store) hasChores() bool { return len(s.ended) > 0 || len(s.misplaced) > 0 }
+
 func (s *Store) write(b *batch) error {
-	if len(b.changes) == 0 && len(s.ended) == 0 {
+	if len(b.changes) == 0 && !s.hasChores() {
 		return nil
 	}
 	db, err := s.need()
@@ -98,17 +101,22 @@ func (s *Store) write(b *batch) error {
 	}
 	began, w := time.Now(), writer{store: s}
 	var ended []uint64
+	misplaced := s.misplaced
+	s.misplaced = nil // after a failure they stay where they are, as moving takes room
 	err = db.Update(func(tx *bbolt.Tx) (err error) {
 		w.bucket = tx.Bucket(bucketName)
 		if err = w.apply(b); err == nil {
 			ended, err = w.purge(s.ended)
+		}
+		if err == nil {
+			misplaced, err = moveApart(w.bucket, misplaced)
 		}
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	s.ended, s.levelsUnsaved = ended, false
+	s.ended, s.misplaced, s.levelsUnsaved = ended, misplaced, false
 	for _, f := range w.freed {
 		f.owner.held[f.level].Add(-f.size)
 	}

@@ -200,7 +200,7 @@ func records(t *testing.T, folder string) map[string]string {
 	all := map[string]string{}
 	must(t, db.View(func(tx *bbolt.Tx) error {
 		return tx.Bucket(bucketName).ForEach(func(key, value []byte) error {
-			all[string(key)] = string(value)
+			all[string(key)] = string(valueAt(tx.Bucket(bucketName), key, value))
 			return nil
 		})
 	}))

@@ -7,7 +7,7 @@ import (
 
 const (
 	fileName = "priomq.db"
-	format   = 1
+	format   = 2
 )
 
 // All records are in one bucket. A key's first byte says what it is.

@@ -30,7 +30,7 @@ func Open(options Options) (*Store, *Contents, error) {
 		return nil, nil, fmt.Errorf("the store in %s: %w", options.Folder, err)
 	}
 	s.levelsUnsaved = true
-	if len(s.ended) > 0 { // their room must not wait for another change
+	if s.hasChores() { // they must not wait for another change
 		s.wake()
 	}
 	go s.run()

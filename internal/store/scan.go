@@ -49,12 +49,15 @@ func (s *Store) scan(bucket *bbolt.Bucket, contents *Contents) error {
 		if previous = key; string(key) == formatKey {
 			continue
 		}
-		r := unseal(key, value)
+		r := unseal(key, valueAt(bucket, key, value))
 		if r.err == nil {
 			sc.record(key, &r)
 		}
 		if r.err != nil {
 			return r.err
+		}
+		if misplaced(key, value, pageSizeOf(bucket)) {
+			s.misplaced = append(s.misplaced, bytes.Clone(key))
 		}
 	}
 	return nil
@@ -127,7 +130,7 @@ func (sc *scanner) entry(key []byte, r *reader) {
 	session.held[level].Add(readEntryHead(&start).size)
 	session.LastOrder = max(session.LastOrder, order)
 	if flight, ok := sc.flights[order]; ok {
-		flight.Delivery, _ = levels.readEntry(r, sc.bucket.Get) // the error stays in r
+		flight.Delivery, _ = levels.readEntry(r, getter(sc.bucket)) // the error stays in r
 		session.Flights, session.flying[order] = append(session.Flights, flight), struct{}{}
 		return
 	}

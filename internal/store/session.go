@@ -218,8 +218,8 @@ func (s *Session) read(bucket *bbolt.Bucket, level uint16, span message.Span, ro
 		if _, flying := s.flying[order]; flying {
 			continue
 		}
-		r := unseal(key, value)
-		d, err := s.store.levels.readEntry(&r, bucket.Get)
+		r := unseal(key, valueAt(bucket, key, value))
+		d, err := s.store.levels.readEntry(&r, getter(bucket))
 		if err != nil {
 			return nil, 0, err
 		}

@@ -62,6 +62,7 @@ type Store struct {
 	lastPayload   uint64
 	levelsUnsaved bool
 	ended         []uint64 // sessions whose records are still to be removed
+	misplaced     [][]byte // keys of large records that are still to be moved apart
 	lastFailure   string
 }
 
