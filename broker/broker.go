@@ -149,7 +149,7 @@ func (b *Broker) restore() error {
 	}
 	options := store.Options{
 		Folder: config.Path, MaxSize: int64(config.MaxSize), MaxSession: int64(config.MaxSession),
-		DefaultLevel: b.defaultLevel, Log: b.log,
+		Flush: config.Flush, DefaultLevel: b.defaultLevel, Log: b.log,
 	}
 	for _, level := range b.config.Priority.Levels {
 		options.Levels = append(options.Levels, level.Name)

@@ -160,6 +160,8 @@ type Storage struct {
 	MaxSize Size `yaml:"max_size" default:"8GiB"`
 	// MaxSession is how much of that may wait for one session.
 	MaxSession Size `yaml:"max_session" default:"1GiB"`
+	// Flush is how long a change may stay unwritten if no acknowledgement waits for it.
+	Flush time.Duration `yaml:"flush" default:"10s"`
 }
 
 // Admin configures the HTTP server for operators.

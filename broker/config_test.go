@@ -72,7 +72,7 @@ limits: {max_packet: 512, queue_memory: 2GB, connections: 1_000, connect_timeout
   subscriptions: 2, topic_depth: 3, retained: 4kB, offline_sessions: 5, reservation: 8s, session_expiry: 2h}
 cluster: {tier: edge, forget_after: 9h}
 auth: {anonymous: true}
-storage: {path: none, max_size: 6kB, max_session: 7kB}
+storage: {path: none, max_size: 6kB, max_session: 7kB, flush: 1m}
 admin: {address: none}
 log: {level: debug, format: json}
 `)
@@ -88,7 +88,7 @@ log: {level: debug, format: json}
 			Subscriptions: 2, TopicDepth: 3, Retained: 4000, OfflineSessions: 5, Reservation: 8 * time.Second, SessionExpiry: 2 * time.Hour,
 		},
 		Auth:    Auth{Anonymous: new(true)},
-		Storage: Storage{Path: "none", MaxSize: 6000, MaxSession: 7000},
+		Storage: Storage{Path: "none", MaxSize: 6000, MaxSession: 7000, Flush: time.Minute},
 		Admin:   Admin{Address: "none"},
 		Cluster: Cluster{Tier: "edge", ForgetAfter: 9 * time.Hour},
 		Log:     Log{Level: "debug", Format: "json"},

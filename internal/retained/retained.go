@@ -61,7 +61,7 @@ func (s *Store) Fits(m *message.Message) bool {
 	if len(m.Payload) == 0 || m.Sender == "" { // a removal, or one of the broker's own few
 		return true
 	}
-	if s.disk != nil && !s.disk.HasRoomFor(m) {
+	if old, _ := s.Get(m.Topic); s.disk != nil && !s.disk.HasRoomFor(m, old) {
 		return false
 	}
 	limit := s.limit

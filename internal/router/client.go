@@ -71,6 +71,10 @@ func (c *Client) Publish(m *message.Message, id uint16, answerable bool) (wire.C
 			c.dropped = c.Offered - c.Accepted
 		}
 	}
+	if code == wire.QuotaExceeded && !answerable && c.Begun() && m.QoS > 0 && c.router.disk.ShortOfDisk(m) {
+		c.finish(false, id)
+		return code, store.Refused // as with a full disk, it must not be acknowledged
+	}
 	return code, c.finish(m.QoS == 2 && (!code.Failed() || !answerable), id)
 }
 

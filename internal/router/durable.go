@@ -3,6 +3,7 @@ package router
 import (
 	"time"
 
+	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/store"
 )
 
@@ -82,6 +83,33 @@ func (s *Session) save() {
 	s.stored.Save(header)
 }
 
+// keepWill stores the retained will of a session that is not stored itself, as a session that has
+// expired by the next start. The CONNACK does not wait: whatever the client retains is committed no sooner.
+func (r *Router) keepWill(s *Session) {
+	if r.disk == nil || s.stored != nil || s.will == nil || !s.will.Message.Retain || !r.disk.HasRoomForState(s.will.cost()) {
+		return
+	}
+	will := s.will.Message
+	will.Received, s.storedWill = time.Now(), r.disk.NewSession() // no other will has a time
+	s.storedWill.Save(store.Header{ID: s.id, User: s.user, Will: &will})
+}
+
+// backdateWill retains a will that keepWill stored as of its CONNECT. While this node was
+// down its client may have moved to another, and what it has retained there must win.
+func (r *Router) backdateWill(m *message.Message, connected time.Time) {
+	if m.Expires {
+		m.Expiry = uint32(min(int64(m.Expiry)+max(int64(m.Received.Sub(connected)/time.Second), 0), Forever))
+	}
+	m.Received = connected
+	r.own.announce(m, r.own.Backfill)
+}
+
+// Each renewal of the lease is a commit, so renewals grow rarer the longer it is held.
+const (
+	shortestRenewal = 10 * time.Second
+	longestRenewal  = 10 * time.Minute
+)
+
 // lease keeps on disk a time a little ahead of now. After a crash, expiry and will delay
 // count from there for the clients that were connected.
 // It is cleared when nobody holds it: a crash just after the next CONNECT would
@@ -89,6 +117,7 @@ func (s *Session) save() {
 type lease struct {
 	holders int // connected, stored sessions that have such a time to count
 	term    time.Duration
+	since   time.Time // when the term was set
 	timer   *time.Timer
 }
 
@@ -109,8 +138,8 @@ func (r *Router) holdLease(term time.Duration) {
 		return
 	}
 	if r.lease.holders++; r.lease.holders == 1 || term < r.lease.term {
-		r.lease.term = term
-		r.renewLease()
+		r.lease.term, r.lease.since = term, time.Now()
+		r.renewLease(term)
 	}
 }
 
@@ -124,17 +153,17 @@ func (r *Router) dropLease(term time.Duration) {
 	}
 }
 
-func (r *Router) renewLease() {
-	r.disk.Lease(time.Now().Add(r.lease.term))
+func (r *Router) renewLease(term time.Duration) {
+	r.disk.Lease(time.Now().Add(term))
 	if r.lease.timer != nil {
 		r.lease.timer.Stop()
 	}
 	// Early, so that the next lease is on disk before this one ends.
-	r.lease.timer = time.AfterFunc(r.lease.term/4*3, func() {
+	r.lease.timer = time.AfterFunc(term/4*3, func() {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		if r.lease.holders > 0 {
-			r.renewLease()
+			r.renewLease(max(r.lease.term, shortestRenewal, min(time.Since(r.lease.since)/8, longestRenewal)))
 		}
 	})
 }

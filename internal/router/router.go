@@ -140,6 +140,7 @@ func (r *Router) Connect(hello Hello) (c *Client, resumed bool, refusal *wire.Fa
 	s.client.init(r)
 	s.worker.SetConnected(true)
 	s.save()
+	r.keepWill(s)
 	stored = stored || s.stored != nil
 	r.holdLease(s.leaseTerm())
 	r.count(s, +1)

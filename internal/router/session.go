@@ -46,13 +46,14 @@ type Session struct {
 	unreleased    map[uint16]*store.Commit // inbound QoS 2 messages that await PUBREL, and what stored them
 
 	// Guarded by Router.mu.
-	client *Client // nil while it is offline
-	user   string
-	expiry uint32
-	ending bool // it ends with its connection, whatever its expiry
-	will   *Will
-	left   time.Time
-	timer  *time.Timer // for the will or the expiry, whichever is next
+	client     *Client // nil while it is offline
+	user       string
+	expiry     uint32
+	ending     bool // it ends with its connection, whatever its expiry
+	will       *Will
+	storedWill *store.Session // see keepWill
+	left       time.Time
+	timer      *time.Timer // for the will or the expiry, whichever is next
 }
 
 // ID returns the client id.
@@ -152,6 +153,9 @@ func (r *Router) end(s *Session) {
 	if s.stored != nil && !passesJobsOn {
 		s.stored.End()
 	}
+	if s.storedWill != nil {
+		s.storedWill.End()
+	}
 }
 
 // dropSubscription is unsubscribe, on disk too.
@@ -180,13 +184,17 @@ func (s *Session) release(id uint16) {
 }
 
 func (r *Router) publishWill(s *Session) {
-	m := s.will.Message
+	m, connected := s.will.Message, s.will.Message.Received
 	m.Received, m.Lossless, s.will = time.Now(), false, nil // nobody can be held back
 	m.Level = max(m.Level, r.policy.Ceiling(s.user))        // it may have been lowered since the CONNECT
 	r.ledger.Levels[m.Level].Received.Add(1)
-	if !s.access.Load().MayWrite(m.Topic) {
+	switch {
+	case !s.access.Load().MayWrite(m.Topic):
 		r.ledger.Drop(stats.Denied, m.Level, s.id)
-	} else if !strings.HasPrefix(m.Topic, reportPrefix) { // a report is never forwarded, and this one's client has gone
+	case strings.HasPrefix(m.Topic, reportPrefix): // a report is never forwarded, and this one's client has gone
+	case r.extension != nil && m.Retain && !connected.IsZero():
+		r.backdateWill(&m, connected)
+	default:
 		r.own.Announce(&m)
 	}
 }

@@ -38,14 +38,13 @@ type batch struct {
 	lastAdded *message.Message
 	lastOwner *Session
 	mayShare  bool // it has entries of several sessions
+	frees     bool // it removes entries
 	touched   bool
 }
 
-func newBatch() *batch { return &batch{commit: newCommit(), changes: map[string]change{}} }
-
-// successor has room for as many changes as b, because growing the map costs more than filling it.
-func (b *batch) successor() *batch {
-	return &batch{commit: newCommit(), changes: make(map[string]change, min(len(b.changes), manyChanges))}
+// newBatch has room for some changes, because growing the map costs more than filling it.
+func (s *Store) newBatch(changes int) *batch {
+	return &batch{commit: &Commit{done: make(chan struct{}), work: s.work}, changes: make(map[string]change, min(changes, manyChanges))}
 }
 
 // writer applies a batch inside one transaction.

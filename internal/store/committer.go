@@ -1,88 +1,96 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"runtime/debug"
-	"slices"
 	"time"
 
 	"go.etcd.io/bbolt"
 )
 
-// retryAfter is how long messages are refused after a failed commit.
-const retryAfter = time.Second
+// measureEvery is how soon the store learns that another program has taken or freed room on a small disk.
+const measureEvery = time.Second
 
-// refused stands for the commit of changes that were made while the disk failed.
-var refused = finishedCommit(errors.New("the disk is failing"))
-
-// run commits for as long as the store is open. There is no fixed wait: what
-// arrives during one commit forms the next.
+// run commits for as long as the store is open. A change that someone waits for has no
+// fixed wait: what arrives during one commit forms the next.
 func (s *Store) run() {
+	defer func() { s.stopped <- s.finish() }()
+	measure := time.NewTicker(measureEvery)
+	defer measure.Stop()
 	for {
+		var stale <-chan time.Time
+		if s.capacity.Load() < s.options.MaxSize {
+			stale = measure.C
+		}
 		select {
 		case <-s.work:
-		case <-s.stop:
-			s.stopped <- s.finish()
-			return
-		}
-		if s.commit() == nil {
+			if !s.next().due.Load() { // it was for a commit that is over
+				continue
+			}
+		case <-s.flush.C:
+		case <-stale:
+			s.measureDisk()
 			continue
-		}
-		// Without the messages, what is left often fits, and frees room.
-		_ = s.commit()
-		select {
-		case <-time.After(retryAfter):
-			s.wake()
 		case <-s.stop:
-			s.stopped <- s.finish()
 			return
 		}
-		if s.commit() == nil {
-			s.setFailing(false)
+		if s.commit() != nil && !s.outlast() {
+			return
 		}
 	}
 }
 
 func (s *Store) finish() error {
-	err := s.commit()
+	err := cmp.Or(s.commit(), s.saveRetained(), s.settle())
 	if db := s.db.Load(); db != nil {
 		err = errors.Join(err, db.Close())
 	}
 	return err
 }
 
-func (s *Store) setFailing(failing bool) {
-	s.gate.Lock()
-	defer s.gate.Unlock()
+// next returns the commit of the pending batch.
+func (s *Store) next() *Commit {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.failing = failing
+	return s.pending.commit
 }
 
 // commit writes the pending batch.
 func (s *Store) commit() error {
-	s.gate.Lock()
-	s.mu.Lock()
-	b := s.pending
-	s.pending, s.running = b.successor(), b.commit
-	s.mu.Unlock()
-	s.gate.Unlock()
-
-	s.ended = append(s.ended, b.ended...)
+	b := s.take()
 	err := guard(func() error { return s.write(b) })
+	s.conclude(b, err)
+	return err
+}
+
+// take returns the pending batch, and starts another.
+func (s *Store) take() *batch {
+	s.gate.Lock()
+	defer s.gate.Unlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	b := s.pending
+	b.commit.due.Store(true)
+	s.flush.Stop()
+	s.pending, s.running, s.ended = s.newBatch(len(b.changes)), b.commit, append(s.ended, b.ended...)
+	return b
+}
+
+// conclude tells those who wait for a batch what became of it.
+func (s *Store) conclude(b *batch, err error) {
 	s.incoming.Add(-b.bytes - b.stateBytes)
 	if err != nil {
 		s.fail(b, err)
-	} else if b.bytes > 0 && s.lastFailure != "" {
-		s.lastFailure = ""
+	} else if b.bytes > 0 && s.failure.cause != "" {
+		s.failure = failure{}
 		s.options.Log.Info().Msg("the store takes messages again")
 	}
 	b.commit.finish(err)
 	if s.hasChores() {
-		s.wake()
+		s.next().hurry()
 	}
-	return err
 }
 
 // hasChores tells whether there is work that is spread over several commits.
@@ -91,6 +99,9 @@ func (s *Store) hasChores() bool { return len(s.ended) > 0 || len(s.misplaced) >
 func (s *Store) write(b *batch) error {
 	if len(b.changes) == 0 && !s.hasChores() {
 		return nil
+	}
+	if err := s.settle(); err != nil {
+		return err
 	}
 	db, err := s.need()
 	if err != nil {
@@ -103,7 +114,7 @@ func (s *Store) write(b *batch) error {
 	var ended []uint64
 	misplaced := s.misplaced
 	s.misplaced = nil // after a failure they stay where they are, as moving takes room
-	err = db.Update(func(tx *bbolt.Tx) (err error) {
+	err = s.update(db, func(tx *bbolt.Tx) (err error) {
 		w.bucket = tx.Bucket(bucketName)
 		if err = w.apply(b); err == nil {
 			ended, err = w.purge(s.ended)
@@ -121,50 +132,30 @@ func (s *Store) write(b *batch) error {
 		f.owner.held[f.level].Add(-f.size)
 	}
 	s.measure(db)
+	s.measureDisk()
 	if s.options.Committed != nil {
 		s.options.Committed(time.Since(began))
 	}
 	return nil
 }
 
-func (s *Store) measure(db *bbolt.DB) {
-	_ = db.View(func(tx *bbolt.Tx) error {
-		stats := db.Stats()
-		s.used.Store(tx.Size() - int64(stats.FreePageN+stats.PendingPageN)*int64(s.pageSize))
-		return nil
-	})
-}
-
-// fail gives up a batch's messages, whose publishers are told. Its other changes
-// must reach the disk in the end, and join the next batch.
-func (s *Store) fail(b *batch, cause error) {
-	if cause.Error() != s.lastFailure {
-		s.lastFailure = cause.Error()
-		s.options.Log.Error().Err(cause).Str("path", s.options.Folder).
-			Msg("cannot write to the store, so durable messages are refused until it works; free some space, or mend storage.path")
+// update runs a transaction. Unlike bbolt's Update, it tells a failed commit from work that was never written.
+func (s *Store) update(db *bbolt.DB, work func(*bbolt.Tx) error) error {
+	tx, err := db.Begin(true)
+	if err != nil {
+		s.failure.reopen = true
+		return err
 	}
-	s.setFailing(true)
-	type place struct {
-		owner *Session
-		level int
+	defer func() { _ = tx.Rollback() }()
+	if err := work(tx); err != nil {
+		return err
 	}
-	lost := map[place][]uint64{}
-	s.mu.Lock()
-	for key, c := range b.changes {
-		m := c.delivery.Message
-		if m != nil && c.owner != nil {
-			c.owner.held[m.Level].Add(-entrySize(m))
-			lost[place{c.owner, m.Level}] = append(lost[place{c.owner, m.Level}], orderOf([]byte(key)))
-		}
-		if _, newer := s.pending.changes[key]; m == nil && !c.receipt && !newer {
-			s.touch().changes[key] = c
-		}
+	commit := tx.ID()
+	if err = guard(tx.Commit); err != nil {
+		_ = tx.Rollback()
+		s.doubt(db, commit)
 	}
-	s.mu.Unlock()
-	for at, orders := range lost {
-		slices.Sort(orders)
-		at.owner.lost(at.level, orders)
-	}
+	return err
 }
 
 // guard turns the panic or the memory fault with which bbolt meets a damaged file into an error.

@@ -24,6 +24,7 @@ type model struct {
 	retained map[string]*message.Message
 	names    map[*message.Message]string // of the level that each message was given
 	order    uint64
+	doomed   bool // the commit will fail, and give up its messages and their packet ids
 }
 
 func (m *model) newMessage() *message.Message {
@@ -42,12 +43,17 @@ func (m *model) name() string {
 func (m *model) step() {
 	m.store.Begin()
 	defer m.store.End()
+	m.change()
+}
+
+func (m *model) change() {
 	id := fmt.Sprint("session", m.random.IntN(4))
 	session, want := m.sessions[id], m.want.Sessions[id]
 	switch choice, packet := m.random.IntN(100), uint16(1+m.random.IntN(5)); {
 	case session == nil:
 		m.sessions[id] = m.store.NewSession()
 		m.want.Sessions[id] = &sessionPicture{Header{ID: id}, map[string]Subscription{}, map[uint16]bool{}, nil}
+		m.sessions[id].OnLoss(func(int, []uint64) {})
 		m.sessions[id].Save(Header{ID: id})
 	case choice < 1:
 		session.End()
@@ -65,7 +71,9 @@ func (m *model) step() {
 		delete(want.Subscriptions, filter)
 		session.Unsubscribe(filter)
 	case choice < 16:
-		want.Unreleased[packet] = true
+		if want.Unreleased[packet] = true; m.doomed {
+			delete(want.Unreleased, packet)
+		}
 		session.Receive(packet)
 	case choice < 20:
 		delete(want.Unreleased, packet)
@@ -100,7 +108,9 @@ func (m *model) publish() {
 	for _, id := range slices.Sorted(maps.Keys(m.sessions)) {
 		if m.random.IntN(3) > 0 {
 			add(m.t, m.sessions[id], m.order, d)
-			m.want.Sessions[id].Entries = append(m.want.Sessions[id].Entries, message.Stored{Delivery: d, Order: m.order})
+			if !m.doomed {
+				m.want.Sessions[id].Entries = append(m.want.Sessions[id].Entries, message.Stored{Delivery: d, Order: m.order})
+			}
 		}
 	}
 }
@@ -117,10 +127,7 @@ func (m *model) reopen() {
 			stored.Level = m.options.DefaultLevel
 		}
 	}
-	clear(m.want.Retained)
-	for topic, retained := range m.retained {
-		m.want.Retained[topic] = *retained
-	}
+	m.wantRetained()
 	var contents *Contents
 	m.store, contents = open(m.t, m.options)
 	expectPicture(m.t, depict(m.t, contents), m.want)
@@ -129,17 +136,55 @@ func (m *model) reopen() {
 	}
 }
 
+func (m *model) wantRetained() {
+	clear(m.want.Retained)
+	for topic, retained := range m.retained {
+		m.want.Retained[topic] = *retained
+	}
+}
+
+// expectHeld compares what the sessions are charged, once all is committed.
+func (m *model) expectHeld() {
+	for id, session := range m.sessions {
+		var want int64
+		for _, e := range m.want.Sessions[id].Entries {
+			want += entrySize(e.Message)
+		}
+		if got := session.total(); got != want {
+			m.t.Errorf("%s is charged %d bytes, want %d", id, got, want)
+		}
+	}
+}
+
+// finish removes everything, which must leave no record behind.
+func (m *model) finish() {
+	for _, session := range m.sessions {
+		session.End()
+	}
+	for topic := range m.retained {
+		m.store.Unretain(topic)
+	}
+	must(m.t, m.store.Close())
+	expectOnlyMeta(m.t, m.options.Folder)
+}
+
+func newModel(t *testing.T, seed uint64) *model {
+	m := &model{
+		t: t, random: rand.New(rand.NewPCG(seed, 0)), options: testOptions(t.TempDir()),
+		want:     picture{Sessions: map[string]*sessionPicture{}, Retained: map[string]message.Message{}},
+		sessions: map[string]*Session{}, retained: map[string]*message.Message{}, names: map[*message.Message]string{},
+	}
+	m.options.Flush = time.Hour
+	m.store, _ = open(t, m.options)
+	return m
+}
+
 func TestStoreFollowsItsModel(t *testing.T) {
 	t.Parallel()
 	for seed := range uint64(6) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
-			m := &model{
-				t: t, random: rand.New(rand.NewPCG(seed, 0)), options: testOptions(t.TempDir()),
-				want:     picture{Sessions: map[string]*sessionPicture{}, Retained: map[string]message.Message{}},
-				sessions: map[string]*Session{}, retained: map[string]*message.Message{}, names: map[*message.Message]string{},
-			}
-			m.store, _ = open(t, m.options)
+			m := newModel(t, seed)
 			for range 10 {
 				for range 200 {
 					if m.step(); m.random.IntN(30) == 0 {
@@ -148,14 +193,7 @@ func TestStoreFollowsItsModel(t *testing.T) {
 				}
 				m.reopen()
 			}
-			for _, session := range m.sessions {
-				session.End()
-			}
-			for topic := range m.retained {
-				m.store.Unretain(topic)
-			}
-			must(t, m.store.Close())
-			expectOnlyMeta(t, m.options.Folder)
+			m.finish()
 		})
 	}
 }

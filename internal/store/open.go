@@ -19,9 +19,10 @@ var errInUse = errors.New("another priomq is using it; stop that one, or choose 
 // Open reads what the folder holds. It creates nothing, and changes nothing if it
 // returns an error.
 func Open(options Options) (*Store, *Contents, error) {
+	options.MaxSize = mappable(options.MaxSize, strconv.IntSize)
 	s := &Store{
 		options: options, levels: newLevelTable(nil, options.Levels, options.DefaultLevel),
-		pending: newBatch(), running: finishedCommit(nil), unlock: func() {},
+		unsaved: map[string]change{}, running: finishedCommit(nil), unlock: func() {},
 		work: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan error, 1),
 	}
 	contents, err := s.load()
@@ -30,8 +31,10 @@ func Open(options Options) (*Store, *Contents, error) {
 		return nil, nil, fmt.Errorf("the store in %s: %w", options.Folder, err)
 	}
 	s.levelsUnsaved = true
+	s.pending, s.flush = s.newBatch(0), time.NewTimer(unbounded)
+	s.measureDisk()
 	if s.hasChores() { // they must not wait for another change
-		s.wake()
+		s.pending.commit.hurry()
 	}
 	go s.run()
 	return s, contents, nil

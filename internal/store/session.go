@@ -91,7 +91,7 @@ func (s *Session) Unsubscribe(filter string) { s.store.note(subscriptionKey(s.nu
 func (s *Session) Receive(id uint16) {
 	s.store.mu.Lock()
 	defer s.store.mu.Unlock()
-	s.store.touch().changes[unreleasedKey(s.number, id)] = change{value: []byte{}, receipt: true}
+	s.store.touchNow().changes[unreleasedKey(s.number, id)] = change{value: []byte{}, receipt: true}
 }
 
 // Release removes an inbound QoS 2 identifier.
@@ -101,7 +101,7 @@ func (s *Session) Release(id uint16) { s.store.note(unreleasedKey(s.number, id),
 func (s *Session) End() {
 	s.store.mu.Lock()
 	defer s.store.mu.Unlock()
-	b := s.store.touch()
+	b := s.store.touchNow()
 	b.changes[string(partKey(s.number, partHeader))] = change{}
 	b.ended = append(b.ended, s.number)
 }
@@ -111,23 +111,6 @@ func (s *Session) Held(level int) int64 { return s.held[level].Load() }
 
 // OnLoss implements control.Journal.
 func (s *Session) OnLoss(lost func(level int, orders []uint64)) { s.lost = lost }
-
-func (s *Session) fits(level int, size int64) bool {
-	var total int64
-	for i := range s.held {
-		total += s.held[i].Load()
-	}
-	return total+size <= message.Ceiling(s.store.options.MaxSession, level, len(s.held)) && s.store.hasRoom(level, s.held[level].Load(), size)
-}
-
-// HasRoom tells an outbox whether a lossless message need not wait. A message that is larger than a whole budget may pass alone.
-func (s *Session) HasRoom(d message.Delivery) bool {
-	store, size := s.store, entrySize(d.Message)
-	store.mu.Lock()
-	defer store.mu.Unlock()
-	oversized := size > message.Ceiling(min(store.options.MaxSession, store.options.MaxSize), d.Level, len(s.held))
-	return store.failing || s.fits(d.Level, size) || oversized && s.Held(d.Level) == 0 && store.hasRoom(d.Level, 0, 0)
-}
 
 // Add implements control.Journal.
 func (s *Session) Add(order uint64, d message.Delivery) (refusal stats.Reason, ok bool) {
@@ -140,7 +123,7 @@ func (s *Session) Add(order uint64, d message.Delivery) (refusal stats.Reason, o
 	case !d.Awaited && !s.fits(d.Level, size):
 		return stats.DiskFull, false
 	}
-	b := store.touch()
+	b := store.touchNow()
 	if b.lastAdded == d.Message { // the copies of one message share its bytes
 		store.expect(entryOverhead)
 	} else {
@@ -177,6 +160,9 @@ func (s *Session) Remove(level int, order uint64, sent bool) {
 	}
 	if sent {
 		changes[flightKey(s.number, order)] = change{}
+	}
+	if store.pending.frees = true; s.needsRoomBack() {
+		store.pending.commit.hurry()
 	}
 }
 

@@ -3,7 +3,8 @@
 //
 // Memory is the truth while the broker runs, and the store follows it: a change is
 // noted at once, and one goroutine commits all that was noted since its last commit.
-// Whoever must know that a change is safe waits for that Commit.
+// Whoever must know that a change is safe waits for that Commit. Changes that nobody
+// waits for ride with the next commit, or go after Options.Flush.
 package store
 
 import (
@@ -22,6 +23,9 @@ const (
 	crowded = 8 << 20
 	// manyChanges is how many may wait for the disk before a drain does.
 	manyChanges = 16384
+	// From this many changes or bytes on, a batch gains little by waiting for more.
+	flushChanges = 4096
+	flushBytes   = 1 << 20
 )
 
 // Options describe a store.
@@ -31,6 +35,7 @@ type Options struct {
 	DefaultLevel int      // for messages of a level that is no longer there
 	MaxSize      int64
 	MaxSession   int64
+	Flush        time.Duration            // how long a change may wait if nobody waits for it
 	Committed    func(took time.Duration) // optional
 	Log          zerolog.Logger
 }
@@ -43,6 +48,8 @@ type Store struct {
 	db       atomic.Pointer[bbolt.DB] // nil until the first commit needs it
 	used     atomic.Int64             // bytes of the file that hold data
 	incoming atomic.Int64             // bytes not yet committed
+	capacity atomic.Int64             // bytes that the disk has for the file
+	flush    *time.Timer
 	work     chan struct{}
 	stop     chan struct{}
 	stopped  chan error
@@ -56,67 +63,17 @@ type Store struct {
 	running     *Commit // the newest that has started
 	failing     bool    // changes only while gate is held too
 	lastSession uint64
+	unsaved     map[string]change // retained messages that a failing disk has left in memory alone
 
 	// Owned by the committer.
 	pageSize      int
+	extent        int64 // bytes of the file up to its last page in use
 	lastPayload   uint64
 	levelsUnsaved bool
 	ended         []uint64 // sessions whose records are still to be removed
 	misplaced     [][]byte // keys of large records that are still to be moved apart
-	lastFailure   string
+	failure       failure
 }
-
-// Commit is the fate of the changes that were noted together.
-type Commit struct {
-	done chan struct{}
-	err  error
-}
-
-func newCommit() *Commit { return &Commit{done: make(chan struct{})} }
-
-func finishedCommit(err error) *Commit {
-	c := newCommit()
-	c.finish(err)
-	return c
-}
-
-func (c *Commit) finish(err error) {
-	c.err = err
-	close(c.done)
-}
-
-// Wait returns nil once the changes are on disk. A nil Commit had none.
-func (c *Commit) Wait() error {
-	if c == nil {
-		return nil
-	}
-	<-c.done
-	return c.err
-}
-
-// Done tells whether Wait would return at once.
-func (c *Commit) Done() bool {
-	if c == nil {
-		return true
-	}
-	select {
-	case <-c.done:
-		return true
-	default:
-		return false
-	}
-}
-
-// Ended returns a channel that is closed once Wait would return. That of a nil Commit never is.
-func (c *Commit) Ended() <-chan struct{} {
-	if c == nil {
-		return nil
-	}
-	return c.done
-}
-
-// Failed tells whether the commit has ended, and badly.
-func (c *Commit) Failed() bool { return c.Done() && c.Wait() != nil }
 
 // Begin starts a group of changes that are committed together, and tells whether
 // the disk takes messages. The caller must not wait for anything before End.
@@ -128,16 +85,22 @@ func (s *Store) Begin() (healthy bool) {
 // End ends what Begin started.
 func (s *Store) End() *Commit {
 	defer s.gate.RUnlock()
-	return s.Latest()
+	return s.latest()
 }
 
-// Latest returns the commit that covers every change so far.
+// Latest returns the commit that covers every change so far, and has it start without delay.
 func (s *Store) Latest() *Commit {
+	c := s.latest()
+	c.hurry()
+	return c
+}
+
+func (s *Store) latest() *Commit {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
 	case s.failing:
-		return refused
+		return Refused
 	case s.pending.touched:
 		return s.pending.commit
 	default:
@@ -166,32 +129,24 @@ func (s *Store) keepPace() {
 	}
 }
 
-// Size returns the bytes that the data takes.
-func (s *Store) Size() int64 { return s.used.Load() + s.incoming.Load() }
-
-func (s *Store) hasRoom(level int, held, size int64) bool {
-	return s.Size()+size <= message.Limit(message.Ceiling(s.options.MaxSize, level, len(s.options.Levels)), held)
-}
-
-// Overdrawn tells whether awaited deliveries have taken the store far past a level's part of it.
-func (s *Store) Overdrawn(level int) bool {
-	return s.Size() > message.Overdraft(message.Ceiling(s.options.MaxSize, level, len(s.options.Levels)))
-}
-
-// touch returns the batch that takes changes now, and has it committed. The caller holds mu.
+// touch returns the batch that takes changes now. It is committed after Options.Flush, or
+// sooner if it is large or someone waits for it. The caller holds mu.
 func (s *Store) touch() *batch {
-	if !s.pending.touched {
-		s.pending.touched = true
-		s.wake()
+	b := s.pending
+	if !b.touched {
+		b.touched = true
+		s.flush.Reset(s.options.Flush)
 	}
-	return s.pending
+	if len(b.changes) >= flushChanges || b.bytes >= flushBytes {
+		b.commit.hurry()
+	}
+	return b
 }
 
-func (s *Store) wake() {
-	select {
-	case s.work <- struct{}{}:
-	default:
-	}
+// touchNow is touch for a change that is committed without delay.
+func (s *Store) touchNow() *batch {
+	s.pending.commit.hurry()
+	return s.touch()
 }
 
 // note records a small change. A nil value removes the key.
@@ -201,26 +156,11 @@ func (s *Store) note(key string, value []byte) {
 	s.touch().changes[key] = change{value: value}
 }
 
-// HasRoomFor tells whether a retained message fits within the store's size.
-func (s *Store) HasRoomFor(m *message.Message) bool {
-	return s.hasRoom(m.Level, 0, int64(m.Cost()))
-}
-
-// HasRoomForState tells whether a session, will or subscription of a size fits. A large one
-// counts as the lowest level. A small one may go further, but leaves room for urgent messages.
-func (s *Store) HasRoomForState(size int64) bool {
-	const small = 1 << 10
-	if size <= small {
-		return s.Size()+size <= s.options.MaxSize-s.options.MaxSize/32
-	}
-	return s.hasRoom(len(s.options.Levels)-1, size, size)
-}
-
-// noteState is note for a record that counts towards the store's size before its commit.
+// noteState records a change that is committed without delay, and counts towards the store's size until then.
 func (s *Store) noteState(key string, value []byte) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	changes := s.touch().changes
+	changes := s.touchNow().changes
 	grows := int64(max(len(value)-len(changes[key].value), 0))
 	s.pending.stateBytes += grows
 	s.incoming.Add(grows)
@@ -231,14 +171,38 @@ func (s *Store) noteState(key string, value []byte) {
 func (s *Store) Retain(m *message.Message) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !s.failing {
-		s.expect(m.Cost())
-		s.touch().changes[retainedKey(m.Topic)] = change{delivery: message.Delivery{Message: m}}
+	key, c := retainedKey(m.Topic), change{delivery: message.Delivery{Message: m}}
+	if s.failing {
+		s.unsaved[key] = c
+		return
+	}
+	s.supersede(key)
+	s.expect(m.Cost())
+	if s.touch().changes[key] = c; m.QoS > 0 {
+		s.pending.commit.hurry()
 	}
 }
 
 // Unretain removes a topic's retained message.
-func (s *Store) Unretain(topic string) { s.note(retainedKey(topic), nil) }
+func (s *Store) Unretain(topic string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	key := retainedKey(topic)
+	s.supersede(key)
+	b := s.touch()
+	// The room that it frees comes only with the commit.
+	if b.changes[key] = (change{}); s.Size() > s.limit()/2 {
+		b.commit.hurry()
+	}
+}
+
+// supersede forgets a retained message that is replaced before it was written.
+func (s *Store) supersede(key string) {
+	delete(s.unsaved, key)
+	if old := s.pending.changes[key].delivery.Message; old != nil {
+		s.expect(-old.Cost())
+	}
+}
 
 func (s *Store) expect(bytes int) {
 	s.pending.bytes += int64(bytes)
@@ -246,7 +210,7 @@ func (s *Store) expect(bytes int) {
 }
 
 // Lease records that, should the broker die, its clients were connected until then at the latest.
-func (s *Store) Lease(until time.Time) { s.note(leaseKey, appendTime(nil, until)) }
+func (s *Store) Lease(until time.Time) { s.noteState(leaseKey, appendTime(nil, until)) }
 
 // Close commits what is pending and closes the file.
 func (s *Store) Close() error {

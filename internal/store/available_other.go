@@ -1,0 +1,5 @@
+//go:build !linux && !darwin && !freebsd && !windows
+
+package store
+
+func available(string) (int64, error) { return unbounded, nil }
