@@ -89,21 +89,43 @@ func TestDiskThatFailsBeforeThereIsAStore(t *testing.T) {
 	expectOnly(t, b.connect(reader), "accepted")
 }
 
-func TestFullDiskRecoversByDraining(t *testing.T) {
-	t.Parallel()
+func startOnSmallDisk(t *testing.T, size string) *broker {
+	t.Helper()
 	b := newBroker(t, "")
 	folder := b.storeFolder()
 	if err := os.Mkdir(folder, 0o700); err != nil {
 		t.Fatal(err)
 	}
-	if err := unix.Mount("tmpfs", folder, "tmpfs", 0, "size=512k"); err != nil {
+	if err := unix.Mount("tmpfs", folder, "tmpfs", 0, "size="+size); err != nil {
 		lacking(t, "cannot mount a small disk: "+err.Error())
 	}
 	t.Cleanup(func() { _ = unix.Unmount(folder, unix.MNT_DETACH) })
 	b.start()
+	return b
+}
+
+func TestBulkLeavesTheAlarmsTheirShareOfASmallDisk(t *testing.T) {
+	t.Parallel()
+	b := startOnSmallDisk(t, "2m")
 	b.subscribeAndLeave(reader, "data")
 	pub := b.connect(options{})
-	accepted := fillUp(t, pub, sized(3000, msg("m", "")), refusedForDisk)
+	bulk := fillUp(t, pub, sized(10_000, msg("bulk", "low")), quotaExceeded)
+	old := b.connect(options{ID: "old", Version: mqtttest.V311})
+	old.Send(publishPacket(1, sized(10_000, msg("unanswered", ""))))
+	expectSame(t, "what an MQTT 3 publisher gets", old.ExpectClosed(), []packets.Packet(nil))
+	alarms := series(50, sized(1000, msg("alarm", "high")))
+	publish(t, pub, alarms...)
+	expectSame(t, "bulk got over half of the disk", len(bulk)*10_000 > 1<<20, true)
+	b.killAndStart()
+	expectAll(t, b.connect(reader), append(alarms, bulk...))
+}
+
+func TestFullDiskRecoversByDraining(t *testing.T) {
+	t.Parallel()
+	b := startOnSmallDisk(t, "512k")
+	b.subscribeAndLeave(reader, "data")
+	pub := b.connect(options{})
+	accepted := fillUp(t, pub, sized(3000, msg("m", "high")), refusedForDisk) // only the top level can fill it
 
 	b.killAndStart()
 	sub := b.connect(reader)

@@ -1,6 +1,9 @@
 package router_test
 
 import (
+	"bytes"
+	"os"
+	"path/filepath"
 	"testing"
 	"time"
 
@@ -81,5 +84,44 @@ func TestExpiryOfTheLastConnectHoldsAfterACrash(t *testing.T) {
 		expectSame(t, "the sessions before the expiry", n.Census().Offline, 1)
 		sleep(2 * time.Second) // with the lease
 		expectSame(t, "the sessions after it", n.Census().Offline, 0)
+	})
+}
+
+func TestRetainedWillOfACleanSessionOutlivesACrash(t *testing.T) {
+	withNode(t, setup{folder: t.TempDir()}, func(t *testing.T, n *node) {
+		connect := func(id string, retained bool) *client {
+			hello := withWill(clean(id), 0)
+			hello.Will.Message.Topic, hello.Will.Message.Retain = "state/"+id, retained
+			return n.connect(hello)
+		}
+		n.connect(persistent("watcher"), "state/+").disconnect()
+		connect("lost", true).publish(retain(msg("state/lost", "online")))
+		connect("polite", true).disconnect()
+		connect("unretained", false)
+
+		n = startNode(t, n.crash(t)).restart()
+		expectSame(t, "the census", n.Census(), router.Census{Offline: 1, Subscriptions: 1, Retained: 1})
+		n.connect(persistent("watcher")).expect("online lost")
+		kept, _ := n.Retained().Get("state/lost")
+		expectSame(t, "the retained value", string(kept.Payload), "lost")
+	})
+}
+
+func TestIdleClientsLeaseLengthensToTenMinutes(t *testing.T) {
+	withNode(t, setup{folder: t.TempDir()}, func(t *testing.T, n *node) {
+		n.connect(router.Hello{ID: "brief", Expiry: 5})
+		sleep(2 * time.Hour)
+		var last []byte
+		writes := -1
+		for range 60 {
+			file, err := os.ReadFile(filepath.Join(n.folder, "priomq.db"))
+			if must(t, err); !bytes.Equal(file, last) {
+				writes, last = writes+1, file
+			}
+			sleep(time.Minute)
+		}
+		if writes < 7 || writes > 8 {
+			t.Errorf("the file changed in %d minutes of an hour, want one in 7.5", writes)
+		}
 	})
 }

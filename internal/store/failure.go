@@ -25,7 +25,7 @@ type failure struct {
 	reopen bool   // bbolt's state no longer matches the file
 	bytes  int64  // of the last messages that were given up
 
-	// A commit is sometimes tried although the probe has failed, as the file may have room inside.
+	// A commit is sometimes tried although the file cannot grow, as it may have room inside.
 	nextGuess  time.Time
 	guessPause time.Duration
 }
@@ -83,18 +83,19 @@ func (s *Store) settle() error {
 	return err
 }
 
-// probe writes past the end of the data. It stands in for a commit, after whose failure bbolt reads the whole tree.
-func (s *Store) probe(bytes int64) error {
+// probe tells whether the file can grow, and fails if it cannot be synced. It stands in
+// for a commit, after whose failure bbolt reads the whole tree.
+func (s *Store) probe(bytes int64) (grows bool, err error) {
 	db := s.db.Load()
 	if db == nil {
-		return nil
+		return true, nil
 	}
 	file, err := os.OpenFile(s.path(), os.O_WRONLY, 0)
 	if err != nil {
-		return err
+		return false, err
 	}
 	_, err = file.WriteAt(make([]byte, min(max(bytes, leastRoom), largestProbe)), s.extent)
-	return errors.Join(err, file.Close(), db.Sync())
+	return errors.Join(err, file.Close()) == nil, db.Sync()
 }
 
 // outlast refuses messages until the disk works again. It returns false if the store is closed first.
@@ -127,15 +128,22 @@ func (s *Store) retry() bool {
 		s.report(err)
 		return false
 	}
-	works := s.probe(s.failure.bytes) == nil
-	if !works && !s.failure.mayGuess(time.Now()) || s.commit() != nil {
+	grows, err := s.probe(s.failure.bytes)
+	switch {
+	case err != nil, !grows && !s.failure.mayGuess(time.Now()), s.commit() != nil:
 		return false
-	}
-	if works && s.saveRetained() != nil {
+	case !grows:
+		return s.hasLeastRoom()
+	case s.saveRetained() != nil:
 		// If they are more than was probed, they may never fit, and must not shut other messages out.
-		return s.failure.bytes > largestProbe && s.settle() == nil && s.probe(leastRoom) == nil
+		return s.failure.bytes > largestProbe && s.settle() == nil && s.hasLeastRoom()
 	}
-	return works || s.extent-s.used.Load() >= leastRoom || s.probe(leastRoom) == nil
+	return true
+}
+
+func (s *Store) hasLeastRoom() bool {
+	grows, err := s.probe(leastRoom)
+	return err == nil && (grows || s.extent-s.used.Load() >= leastRoom)
 }
 
 func (f *failure) mayGuess(now time.Time) bool {
