@@ -160,7 +160,7 @@ func (s *Store) saveRetained() error {
 	s.mu.Lock()
 	waiting := len(s.unsaved) > 0
 	for key, c := range s.unsaved {
-		s.expect(c.delivery.Message.Cost())
+		s.expect(c.delivery.Cost())
 		s.touch().changes[key] = c
 	}
 	clear(s.unsaved)
