@@ -150,6 +150,7 @@ func (b *Broker) restore() error {
 	options := store.Options{
 		Folder: config.Path, MaxSize: int64(config.MaxSize), MaxSession: int64(config.MaxSession),
 		Flush: config.Flush, DefaultLevel: b.defaultLevel, Log: b.log,
+		Repair: config.Repair,
 	}
 	for _, level := range b.config.Priority.Levels {
 		options.Levels = append(options.Levels, level.Name)
@@ -162,6 +163,7 @@ func (b *Broker) restore() error {
 		return err
 	}
 	b.store = disk
+	b.checkDataFolder()
 	b.router.Restore(disk, contents, func() {
 		if b.node != nil {
 			b.node.Restore()
@@ -217,6 +219,7 @@ func (b *Broker) Run(ctx context.Context) error {
 	for _, l := range b.listeners {
 		parts.Go(func() { l.Serve(ctx, b.engine.Serve) })
 	}
+	parts.Go(func() { b.serveBackups(ctx) })
 	ready := b.log.Info().Str("version", stats.Version()).Strs("connect", b.urls)
 	if b.admin != nil {
 		parts.Go(func() { b.serveAdmin(ctx) })

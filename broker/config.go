@@ -156,6 +156,8 @@ type User struct {
 type Storage struct {
 	// Path is a folder, or "none" to keep everything in memory.
 	Path string `yaml:"path" default:"priomq-data"`
+	// Repair lets the broker repair a damaged store at the start, where it would otherwise stop.
+	Repair bool `yaml:"repair"`
 	// MaxSize is how much the store may hold in all.
 	MaxSize Size `yaml:"max_size" default:"8GiB"`
 	// MaxSession is how much of that may wait for one session.

@@ -18,7 +18,7 @@ type Journal interface {
 	// Sync waits until all that was recorded is on disk, or has failed.
 	Sync()
 	// Read returns the first of a span's deliveries, about so many bytes of them
-	// and at least one, and the order through which it has read.
+	// and at least one, and the order through which it has read. It leaves out those that are damaged.
 	Read(level int, span message.Span, bytes int) (page []message.Stored, through uint64, err error)
 	// OnLoss names who is told, in rising order, of deliveries that failed to reach the disk.
 	OnLoss(func(level int, orders []uint64))
@@ -168,6 +168,7 @@ func (o *Outbox) loadPage(level int, page []message.Stored, through uint64, now 
 	queue := &o.diskQueues[level]
 	first := &queue.spans[0]
 	if first.First, first.Count = through+1, first.Count-len(page); first.First > first.Last {
+		o.count(max(first.Count, 0), stats.Damaged, level) // what the journal had to skip
 		queue.spans = queue.spans[1:]
 	}
 	for _, stored := range page {

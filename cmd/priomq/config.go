@@ -2,10 +2,13 @@ package main
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"github.com/priomq/priomq/broker"
+	"github.com/priomq/priomq/internal/logs"
+	"github.com/priomq/priomq/internal/store"
 )
 
 const configFlag = "config"
@@ -22,7 +25,14 @@ defaults included. It opens no port, so it can run beside a live broker.`,
 			if err != nil {
 				return err
 			}
-			return config.Check(command.OutOrStdout())
+			if err := config.Check(command.OutOrStdout()); err != nil || config.Storage.Path == none {
+				return err
+			}
+			// Only a warning: the broker starts all the same, and may run as another user.
+			if err := store.CheckWritable(config.Storage.Path); err != nil {
+				fmt.Fprintln(command.ErrOrStderr(), "priomq: warning:", logs.Printable(err.Error()))
+			}
+			return nil
 		},
 	}
 	addConfigFlag(check)

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/priomq/priomq/broker"
 	"github.com/priomq/priomq/internal/admin"
@@ -16,11 +17,17 @@ import (
 	"github.com/priomq/priomq/internal/transport/dial"
 )
 
+// adminFlags say how to reach a broker's admin server.
+type adminFlags struct {
+	url, tokenFile string
+	tls            dial.TLSFiles
+}
+
 type statusFlags struct {
-	url, tokenFile, disconnect string
-	limit, offset              int
-	json                       bool
-	tls                        dial.TLSFiles
+	adminFlags
+	disconnect    string
+	limit, offset int
+	json          bool
 }
 
 func newStatusCommand() *cobra.Command {
@@ -41,15 +48,12 @@ func newStatusCommand() *cobra.Command {
 	}
 	flags := command.Flags()
 	flags.SortFlags = false
-	flags.StringVar(&f.url, "url", "http://"+broker.DefaultConfig().Admin.Address, "the `URL` of the broker's admin server")
-	flags.StringVar(&f.tokenFile, "token-file", "", "read the admin token from this `FILE`, in place of $"+admin.TokenVariable)
+	f.addAddress(flags, "http://"+broker.DefaultConfig().Admin.Address)
 	flags.IntVar(&f.limit, "limit", 20, "list at most `N` sessions, groups, and members of each")
 	flags.IntVar(&f.offset, "offset", 0, "skip the first `N` sessions")
 	flags.BoolVar(&f.json, "json", false, "print one JSON object in place of the tables")
 	flags.StringVar(&f.disconnect, "disconnect", "", "end the connection of the client with this `ID`")
-	flags.StringVar(&f.tls.CA, "cafile", "", "trust the CAs in this PEM `FILE`, in place of the system's")
-	flags.StringVar(&f.tls.Cert, "cert", "", "present the client certificate in this PEM `FILE`")
-	flags.StringVar(&f.tls.Key, "key", "", "the PEM `FILE` with that certificate's key")
+	f.addTLS(flags)
 	return command
 }
 
@@ -76,7 +80,18 @@ func (f *statusFlags) run(command *cobra.Command) error {
 	return f.print(out, report)
 }
 
-func (f *statusFlags) client() (c admin.Client, err error) {
+func (f *adminFlags) addAddress(flags *pflag.FlagSet, defaultURL string) {
+	flags.StringVar(&f.url, "url", defaultURL, "the `URL` of the broker's admin server")
+	flags.StringVar(&f.tokenFile, "token-file", "", "read the admin token from this `FILE`, in place of $"+admin.TokenVariable)
+}
+
+func (f *adminFlags) addTLS(flags *pflag.FlagSet) {
+	flags.StringVar(&f.tls.CA, "cafile", "", "trust the CAs in this PEM `FILE`, in place of the system's")
+	flags.StringVar(&f.tls.Cert, "cert", "", "present the client certificate in this PEM `FILE`")
+	flags.StringVar(&f.tls.Key, "key", "", "the PEM `FILE` with that certificate's key")
+}
+
+func (f *adminFlags) client() (c admin.Client, err error) {
 	if c.URL, err = admin.ParseURL(f.url); err != nil {
 		return c, usageError{fmt.Errorf("--url: %w", err)}
 	}

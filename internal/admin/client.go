@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/url"
 	"strings"
@@ -24,6 +25,7 @@ type Client struct {
 	URL   string      // as ParseURL returns it
 	Token string      // may be empty
 	TLS   *tls.Config // may be nil
+	conn  net.Conn    // if set, used in place of the URL's host
 }
 
 // ParseURL checks the address of an admin server, which may have a path if a
@@ -78,16 +80,32 @@ func (c Client) Disconnect(ctx context.Context, id string) (d Disconnection, err
 }
 
 func (c Client) call(ctx context.Context, method, path string, result any) error {
-	request, err := http.NewRequestWithContext(ctx, method, c.URL+path, nil)
+	response, err := c.request(ctx, method, path, requestTimeout)
 	if err != nil {
 		return err
+	}
+	defer response.Body.Close()
+	if json.NewDecoder(io.LimitReader(response.Body, maxAnswer)).Decode(result) != nil {
+		return c.stranger(response.Status)
+	}
+	return nil
+}
+
+// request returns an answer of 200, and turns any other into an error.
+func (c Client) request(ctx context.Context, method, path string, timeout time.Duration) (*http.Response, error) {
+	request, err := http.NewRequestWithContext(ctx, method, c.URL+path, nil)
+	if err != nil {
+		return nil, err
 	}
 	if c.Token != "" {
 		request.Header.Set("Authorization", "Bearer "+c.Token)
 	}
+	transport := &http.Transport{TLSClientConfig: c.TLS, Proxy: http.ProxyFromEnvironment, DisableKeepAlives: true}
+	if c.conn != nil {
+		transport.Proxy, transport.DialContext = nil, func(context.Context, string, string) (net.Conn, error) { return c.conn, nil }
+	}
 	client := http.Client{
-		Timeout:       requestTimeout,
-		Transport:     &http.Transport{TLSClientConfig: c.TLS, Proxy: http.ProxyFromEnvironment, DisableKeepAlives: true},
+		Timeout: timeout, Transport: transport,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
 	response, err := client.Do(request)
@@ -96,21 +114,20 @@ func (c Client) call(ctx context.Context, method, path string, result any) error
 		if errors.As(err, new(*tls.CertificateVerificationError)) {
 			fix = "give the authority that signed its certificate with --cafile, and use a name that the certificate has"
 		}
-		return fmt.Errorf("cannot reach %s: %w; %s", c.URL, errors.Unwrap(err), fix) // without the URL a second time
+		return nil, fmt.Errorf("cannot reach %s: %w; %s", c.URL, errors.Unwrap(err), fix) // without the URL a second time
+	}
+	if response.StatusCode == http.StatusOK {
+		return response, nil
 	}
 	defer response.Body.Close()
-
-	body := json.NewDecoder(io.LimitReader(response.Body, maxAnswer))
 	var refusal problem
 	switch {
-	case response.StatusCode == http.StatusOK && body.Decode(result) == nil:
-		return nil
 	case response.StatusCode == http.StatusUnauthorized:
-		return fmt.Errorf("%s: the token is missing or wrong; give it with --token-file, or in %s", c.URL, TokenVariable)
-	case body.Decode(&refusal) == nil && refusal.Error != "":
-		return fmt.Errorf("%.500s", refusal.Error)
+		return nil, fmt.Errorf("%s: the token is missing or wrong; give it with --token-file, or in %s", c.URL, TokenVariable)
+	case json.NewDecoder(io.LimitReader(response.Body, maxAnswer)).Decode(&refusal) == nil && refusal.Error != "":
+		return nil, fmt.Errorf("%.500s", refusal.Error)
 	default:
-		return c.stranger(response.Status)
+		return nil, c.stranger(response.Status)
 	}
 }
 

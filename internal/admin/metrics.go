@@ -48,6 +48,7 @@ func (s scrape) totals(t Totals) {
 	s.gauge("queue_memory_limit_bytes", "The value of limits.queue_memory.", t.QueueMemoryLimitBytes, nil)
 	s.gauge("stored_bytes", "Size of the data in the store.", t.StoredBytes, nil)
 	s.gauge("storage_healthy", "0 while the disk takes no writes, otherwise 1.", oneIf(t.StorageHealthy), nil)
+	s.counter("storage_damaged_total", "Damaged records and pages of the store that were skipped.", t.StorageDamaged, nil)
 	s.counter("login_failures_total", "Logins that were refused.", t.LoginFailures, nil)
 	s.counter("unknown_labels_total", "Priority labels that named no level.", t.UnknownLabels, nil)
 	s.counter("received_bytes_total", "MQTT bytes from clients.", t.ReceivedBytes, nil)

@@ -116,6 +116,7 @@ func (s *Server) routes() http.Handler {
 	routes.Handle("/metrics", s.private(only(http.MethodGet, s.metrics().ServeHTTP)))
 	routes.Handle("/api/", s.private(http.HandlerFunc(serveUnknown)))
 	routes.Handle(totalsPath, s.private(only(http.MethodGet, s.serveTotals)))
+	routes.Handle(backupPath, s.private(only(http.MethodGet, s.serveBackup)))
 	routes.Handle(groupsPath, s.private(only(http.MethodGet, s.serveGroups)))
 	routes.Handle(sessionsPath, s.private(only(http.MethodGet, s.serveSessions)))
 	routes.Handle(sessionsPath+"/", s.private(http.HandlerFunc(s.routeSession)))
@@ -128,6 +129,10 @@ func (s *Server) serveReadiness(w http.ResponseWriter, _ *http.Request) {
 		return
 	}
 	fmt.Fprintln(w, "ok")
+	// Still ready: taking the broker out of service would spread the harm to all its clients.
+	if disk := s.sources.Store; disk != nil && disk.Damaged() > 0 {
+		fmt.Fprintf(w, "damaged records or pages of the store were skipped: %d\n", disk.Damaged())
+	}
 }
 
 func (s *Server) storageHealthy() bool { return s.sources.Store == nil || s.sources.Store.Healthy() }

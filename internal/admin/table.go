@@ -61,6 +61,9 @@ func (t Totals) summarize(w io.Writer) {
 	if !t.StorageHealthy {
 		fmt.Fprintln(w, "THE STORE CANNOT WRITE TO ITS DISK")
 	}
+	if t.StorageDamaged > 0 {
+		fmt.Fprintf(w, "DAMAGED RECORDS OR PAGES OF THE STORE WERE SKIPPED: %d; the log names them\n", t.StorageDamaged)
+	}
 }
 
 func (t Totals) levelTable() table {

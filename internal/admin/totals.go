@@ -19,6 +19,7 @@ type Totals struct {
 	QueueMemoryLimitBytes int64     `json:"queue_memory_limit_bytes"`
 	StoredBytes           int64     `json:"stored_bytes"`
 	StorageHealthy        bool      `json:"storage_healthy"`
+	StorageDamaged        int64     `json:"storage_damaged"`
 	LoginFailures         int64     `json:"login_failures"`
 	UnknownLabels         int64     `json:"unknown_labels"`
 	ReceivedBytes         int64     `json:"received_bytes"`
@@ -67,7 +68,7 @@ func (s *Server) totals() Totals {
 	t.Node, t.Nodes = from.nodes()
 	t.Groups, t.GroupMembers, t.ReservedMembers = s.groups.count()
 	if from.Store != nil {
-		t.StoredBytes = from.Store.Size()
+		t.StoredBytes, t.StorageDamaged = from.Store.Size(), from.Store.Damaged()
 	}
 	for _, bound := range stats.WaitBounds {
 		t.WaitBoundsSeconds = append(t.WaitBoundsSeconds, bound.Seconds())

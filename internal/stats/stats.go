@@ -30,6 +30,7 @@ const (
 	NoMember
 	BadSteering
 	Abandoned
+	Damaged
 	reasons
 )
 
@@ -55,6 +56,7 @@ var reasonTable = [reasons]struct {
 	BadSteering:  {"malformed", "an anycast property or a report is malformed", false},
 	Abandoned:    {"abandoned", "ten members of its group have left with it in hand", false},
 	DiskFailed:   {"disk_failed", "the disk did not take it", false},
+	Damaged:      {"damaged", "its record in the store is damaged", false},
 }
 
 func (r Reason) String() string { return reasonTable[r].name }

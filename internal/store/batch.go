@@ -147,7 +147,8 @@ func (w *writer) unshare(payload uint64) error {
 	key := numbered(kindRefs, payload)
 	r := unseal(key, w.bucket.Get(key))
 	if refs := r.number(); r.err != nil {
-		return r.err
+		w.store.skipped(key, r.err) // the message stays until the file is compacted
+		return w.bucket.Delete(key)
 	} else if refs > 1 {
 		return w.put(key, appendNumbers(nil, refs-1))
 	}

@@ -60,7 +60,7 @@ func (s *Store) next() *Commit {
 // commit writes the pending batch.
 func (s *Store) commit() error {
 	b := s.take()
-	err := guard(func() error { return s.write(b) })
+	err := s.writeAroundDamage(b)
 	s.conclude(b, err)
 	return err
 }
@@ -141,6 +141,7 @@ func (s *Store) write(b *batch) error {
 
 // update runs a transaction. Unlike bbolt's Update, it tells a failed commit from work that was never written.
 func (s *Store) update(db *bbolt.DB, work func(*bbolt.Tx) error) error {
+	s.backups.preserve()
 	tx, err := db.Begin(true)
 	if err != nil {
 		s.failure.reopen = true

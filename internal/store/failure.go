@@ -1,6 +1,7 @@
 package store
 
 import (
+	"encoding/binary"
 	"errors"
 	"os"
 	"slices"
@@ -57,7 +58,7 @@ func (s *Store) revoke() error {
 	if _, err := file.ReadAt(header, (1-page)*int64(s.pageSize)); err != nil {
 		return err
 	}
-	native.PutUint64(header, uint64(page))
+	binary.NativeEndian.PutUint64(header, uint64(page))
 	if _, err := file.WriteAt(header, page*int64(s.pageSize)); err != nil {
 		return err
 	}
@@ -77,6 +78,9 @@ func (s *Store) settle() error {
 	if _, err := os.Stat(s.path()); err != nil { // bbolt would make an empty one
 		return err
 	}
+	if _, err := checkPages(s.path()); err != nil {
+		return explain(err)
+	}
 	_ = s.db.Load().Close()
 	err := guard(s.attach)
 	s.failure.reopen = err != nil
@@ -90,6 +94,7 @@ func (s *Store) probe(bytes int64) (grows bool, err error) {
 	if db == nil {
 		return true, nil
 	}
+	s.backups.preserve() // one may be of a commit that was revoked
 	file, err := os.OpenFile(s.path(), os.O_WRONLY, 0)
 	if err != nil {
 		return false, err

@@ -17,17 +17,22 @@ import (
 var errInUse = errors.New("another priomq is using it; stop that one, or choose another storage.path")
 
 // Open reads what the folder holds. It creates nothing, and changes nothing if it
-// returns an error.
+// returns an error, unless it has repaired the file.
 func Open(options Options) (*Store, *Contents, error) {
 	options.MaxSize = mappable(options.MaxSize, strconv.IntSize)
 	s := &Store{
 		options: options, levels: newLevelTable(nil, options.Levels, options.DefaultLevel),
 		unsaved: map[string]change{}, running: finishedCommit(nil), unlock: func() {},
-		work: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan error, 1),
+		work: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan error, 1), created: make(chan struct{}),
 	}
 	contents, err := s.load()
 	if err != nil {
 		s.unlock()
+		if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) {
+			if explained := CheckWritable(options.Folder); explained != nil {
+				return nil, nil, explained
+			}
+		}
 		return nil, nil, fmt.Errorf("the store in %s: %w", options.Folder, err)
 	}
 	s.levelsUnsaved = true
@@ -40,7 +45,7 @@ func Open(options Options) (*Store, *Contents, error) {
 	return s, contents, nil
 }
 
-func (s *Store) path() string { return filepath.Join(s.options.Folder, fileName) }
+func (s *Store) path() string { return s.options.Path() }
 
 func (s *Store) load() (*Contents, error) {
 	contents := new(Contents)
@@ -68,12 +73,19 @@ func (s *Store) load() (*Contents, error) {
 		return contents, nil
 	}
 	// The whole file is checked read-only, before anything could write to it.
-	if err := guard(func() error { return s.inspect(contents) }); err != nil {
-		return nil, explain(err)
+	contents, err = s.inspect(s.path())
+	if s.options.Repair && errors.As(err, new(damagedError)) {
+		if err = s.repair(func() {}); err == nil {
+			contents, err = s.inspect(s.path())
+		}
+	}
+	if err != nil {
+		return nil, err
 	}
 	if err := guard(s.attach); err != nil {
 		return nil, explain(err)
 	}
+	close(s.created)
 	return contents, nil
 }
 
@@ -85,14 +97,14 @@ func (n newerFormat) Error() string {
 
 func explain(err error) error {
 	// What the system refuses (a permission, memory to map, a read-only disk) is no damage.
-	_, refused := errors.AsType[syscall.Errno](err)
-	if _, newer := errors.AsType[newerFormat](err); newer || refused {
+	errno, refused := errors.AsType[syscall.Errno](err)
+	if _, newer := errors.AsType[newerFormat](err); newer || refused && errno != syscall.EIO {
 		return err
 	}
 	if errors.Is(err, bolterrors.ErrTimeout) {
 		return errInUse
 	}
-	return fmt.Errorf("%s is damaged (%w); restore it from a backup, or move it away to start empty", fileName, err)
+	return damagedError{err}
 }
 
 func boltOptions(readOnly bool) *bbolt.Options {
@@ -101,17 +113,32 @@ func boltOptions(readOnly bool) *bbolt.Options {
 	return &bbolt.Options{ReadOnly: readOnly, Timeout: 100 * time.Millisecond, NoFreelistSync: true, FreelistType: bbolt.FreelistMapType}
 }
 
-func (s *Store) inspect(contents *Contents) error {
-	if info, err := os.Stat(s.path()); err == nil && info.Size() == 0 {
+// inspect checks a file and reads its contents, forgetting what an earlier try has read.
+func (s *Store) inspect(path string) (*Contents, error) {
+	s.levels = newLevelTable(nil, s.options.Levels, s.options.DefaultLevel)
+	s.lastSession, s.lastPayload, s.ended, s.misplaced = 0, 0, nil, nil
+	contents := new(Contents)
+	if err := guard(func() error { return s.readFile(path, contents) }); err != nil {
+		return nil, explain(err)
+	}
+	return contents, nil
+}
+
+func (s *Store) readFile(path string, contents *Contents) error {
+	if info, err := os.Stat(path); err == nil && info.Size() == 0 {
 		return errors.New("it is empty")
 	}
-	db, err := bbolt.Open(s.path(), 0o600, boltOptions(true))
+	db, err := bbolt.Open(path, 0o600, boltOptions(true))
 	if err != nil {
 		return err
 	}
 	defer func() { _ = db.Close() }()
-	if err := checkPages(s.path(), db.Info().PageSize); err != nil {
+	tornHeader, err := checkPages(path)
+	if err != nil {
 		return err
+	}
+	if tornHeader {
+		s.options.Log.Warn().Str("path", path).Msg("one of the store's two header pages is torn, as a power cut can leave it; going on from the other")
 	}
 	return db.View(func(tx *bbolt.Tx) error {
 		bucket := tx.Bucket(bucketName)
@@ -149,6 +176,7 @@ func (s *Store) need() (*bbolt.DB, error) {
 		if err := s.attach(); err != nil {
 			return nil, errors.Join(err, os.Remove(s.path()))
 		}
+		close(s.created)
 	}
 	return s.db.Load(), nil
 }

@@ -1,13 +1,8 @@
 package store
 
 import (
-	"bytes"
-	"cmp"
-	"slices"
 	"sync/atomic"
 	"time"
-
-	"go.etcd.io/bbolt"
 
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/stats"
@@ -55,11 +50,15 @@ func (s *Store) session(number uint64) *Session {
 
 // Save records the header.
 func (s *Session) Save(h Header) {
+	s.store.noteState(string(partKey(s.number, partHeader)), s.store.levels.encodeHeader(h))
+}
+
+func (t *levelTable) encodeHeader(h Header) []byte {
 	b := appendTime(appendNumbers(appendBytes(appendBytes(nil, h.ID), h.User), uint64(h.Expiry)), h.Left)
 	if h.Will != nil {
-		b = s.store.levels.appendMessage(appendNumbers(b, uint64(h.WillDelay)), h.Will)
+		b = t.appendMessage(appendNumbers(b, uint64(h.WillDelay)), h.Will)
 	}
-	s.store.noteState(string(partKey(s.number, partHeader)), b)
+	return b
 }
 
 func (t *levelTable) readHeader(r *reader) Header {
@@ -168,51 +167,3 @@ func (s *Session) Remove(level int, order uint64, sent bool) {
 
 // Sync implements control.Journal.
 func (s *Session) Sync() { _ = s.store.Latest().Wait() }
-
-// Read implements control.Journal.
-func (s *Session) Read(level int, span message.Span, bytes int) (page []message.Stored, through uint64, err error) {
-	_ = s.added.Load().Wait() // if that failed, OnLoss has told
-	s.store.keepPace()
-	db := s.store.db.Load()
-	if db == nil {
-		return nil, span.Last, nil
-	}
-	err = guard(func() error {
-		return db.View(func(tx *bbolt.Tx) error {
-			// Each name that the level has had is read in turn, and may narrow the span.
-			for _, number := range s.store.levels.numbers[level] {
-				if page, span.Last, err = s.read(tx.Bucket(bucketName), number, span, bytes, page); err != nil {
-					return err
-				}
-			}
-			return nil
-		})
-	})
-	if err != nil {
-		s.store.options.Log.Error().Err(err).Msg("cannot read queued messages from the store")
-		return nil, 0, err
-	}
-	page = slices.DeleteFunc(page, func(e message.Stored) bool { return e.Order > span.Last })
-	slices.SortFunc(page, func(a, b message.Stored) int { return cmp.Compare(a.Order, b.Order) })
-	return page, span.Last, nil
-}
-
-func (s *Session) read(bucket *bbolt.Bucket, level uint16, span message.Span, room int, page []message.Stored) ([]message.Stored, uint64, error) {
-	cursor, last := bucket.Cursor(), entryKey(s.number, level, span.Last)
-	for key, value := cursor.Seek(entryKey(s.number, level, span.First)); key != nil && bytes.Compare(key, last) <= 0; key, value = cursor.Next() {
-		order := orderOf(key)
-		if _, flying := s.flying[order]; flying {
-			continue
-		}
-		r := unseal(key, valueAt(bucket, key, value))
-		d, err := s.store.levels.readEntry(&r, getter(bucket))
-		if err != nil {
-			return nil, 0, err
-		}
-		page = append(page, message.Stored{Delivery: d, Order: order})
-		if room -= d.Cost(); room <= 0 {
-			return page, order, nil
-		}
-	}
-	return page, span.Last, nil
-}

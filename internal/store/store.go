@@ -36,6 +36,7 @@ type Options struct {
 	MaxSize      int64
 	MaxSession   int64
 	Flush        time.Duration            // how long a change may wait if nobody waits for it
+	Repair       bool                     // a damaged file at the start, in place of refusing it
 	Committed    func(took time.Duration) // optional
 	Log          zerolog.Logger
 }
@@ -53,6 +54,9 @@ type Store struct {
 	work     chan struct{}
 	stop     chan struct{}
 	stopped  chan error
+	created  chan struct{}
+	backups  backups
+	damage   damage
 
 	// gate is read-held from Begin to End, so that a commit takes all of a
 	// publish or none of it.

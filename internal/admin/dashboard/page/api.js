@@ -24,6 +24,7 @@
  * @property {number} queue_memory_limit_bytes
  * @property {number} stored_bytes
  * @property {boolean} storage_healthy
+ * @property {number} storage_damaged
  * @property {number} login_failures
  * @property {string[]} listeners
  * @property {string} priority_key

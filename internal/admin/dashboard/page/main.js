@@ -10,6 +10,7 @@ import { offerRace } from "./tryit.js";
 
 const POLL_MS = 1000;
 const STORAGE_TROUBLE = "The store cannot write to its disk. The broker’s log has the cause.";
+const STORAGE_DAMAGE = "Damaged parts of the store were skipped. The broker’s log names them.";
 
 /**
  * @param {"Live" | "Disconnected" | "Locked"} state
@@ -38,7 +39,8 @@ async function askForToken(refusal) {
 
 async function refresh() {
   const totals = await getTotals();
-  enter("Live", totals.storage_healthy ? "" : STORAGE_TROUBLE);
+  const damage = totals.storage_damaged > 0 ? STORAGE_DAMAGE : "";
+  enter("Live", totals.storage_healthy ? damage : STORAGE_TROUBLE);
   showTotals(totals);
   showOverruns(totals);
   showLinks(totals);

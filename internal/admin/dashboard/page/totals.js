@@ -21,6 +21,7 @@ const CAUSES = {
   control_character: "A control character in the topic or a property",
   disk_full: "The store’s limit was reached",
   disk_failed: "The disk did not take it",
+  damaged: "Its record in the store was damaged",
   expired: "It expired while it waited",
   superseded: "A newer value replaced it",
   offline: "QoS 0, and the subscriber was away",

@@ -1,0 +1,70 @@
+package store
+
+import (
+	"os"
+	"testing"
+	"time"
+
+	"github.com/priomq/priomq/internal/mqtt/message"
+)
+
+func TestDamageWhileRunningStaysLocal(t *testing.T) {
+	t.Parallel()
+	const count, perPage = 300, 20
+	for name, c := range map[string]struct {
+		spoil              func([]byte)
+		mostLost           int
+		noRepair, byCommit bool
+	}{
+		"a record": {spoil: eachCopy("<000150>", flipByte), mostLost: 1},
+		"a key": {spoil: eachCopy(string(entryKey(1, 2, 150)), func(data []byte, at int) {
+			data[at+sessionPrefixSize+4] = 1
+		}), mostLost: 1},
+		"a page":                    {spoil: eachCopy("<000150>", clearPage), mostLost: perPage},
+		"a page, with no repair":    {spoil: eachCopy("<000150>", clearPage), mostLost: perPage, noRepair: true},
+		"a page that a commit uses": {spoil: eachCopy("<000300>", clearPage), mostLost: perPage, byCommit: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			options := testOptions(t.TempDir())
+			s, _ := open(t, options)
+			s.Begin()
+			session, last := s.NewSession(), uint64(count)
+			session.Save(Header{ID: "client"})
+			for order := uint64(1); order <= last; order++ {
+				add(t, session, order, numberedDelivery(order, systemPage/perPage))
+			}
+			must(t, s.End().Wait())
+			edit(t, options.Path(), c.spoil)
+			if c.noRepair {
+				must(t, os.MkdirAll(options.Path()+".new/in the way", 0o700))
+			}
+			if c.byCommit {
+				last++
+				s.Begin()
+				add(t, session, last, numberedDelivery(last, 1))
+				must(t, s.End().Wait())
+			}
+			var got []uint64
+			span, deadline := message.Span{First: 1, Last: last, Count: int(last)}, time.Now().Add(time.Minute)
+			for span.First <= span.Last && time.Now().Before(deadline) {
+				page, through, err := session.Read(2, span, 10_000)
+				if err != nil {
+					time.Sleep(10 * time.Millisecond)
+					continue
+				}
+				for _, e := range page {
+					got = append(got, e.Order)
+				}
+				span.First, span.Count = through+1, span.Count-len(page)
+			}
+			if span.Count < 1 || span.Count > c.mostLost || got[len(got)-1] != last || s.Damaged() == 0 || !s.Healthy() {
+				t.Errorf("%d messages are missing, %d counted as damaged, healthy %t", span.Count, s.Damaged(), s.Healthy())
+			}
+			must(t, s.Close())
+			if report, err := Check(options); err != nil || (report.Count > 0) != c.noRepair {
+				t.Errorf("afterwards the check gives %+v, %v", report, err)
+			}
+		})
+	}
+}
