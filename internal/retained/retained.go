@@ -14,13 +14,14 @@ import (
 )
 
 // Store is the retained messages. Len, Each, EachRemoval and All lock it themselves. The
-// caller of the other methods holds the lock, so that it can span a message's delivery.
+// caller of the other methods holds the lock, so that it can span a check and a change.
 type Store struct {
 	sync.Mutex
 	limit    int64
 	disk     *store.Store  // nil without storage
 	longWalk chan struct{} // holds a token while one is under way
 	yield    func()
+	topics   topicLocks
 
 	tree     topic.Tree[*entry]
 	bytes    int64
@@ -30,7 +31,7 @@ type Store struct {
 
 // New returns an empty store with room for so many bytes.
 func New(limit int64) *Store {
-	return &Store{limit: limit, longWalk: make(chan struct{}, 1), yield: runtime.Gosched}
+	return &Store{limit: limit, longWalk: make(chan struct{}, 1), yield: runtime.Gosched, topics: topicLocks{inUse: map[string]*topicLock{}}}
 }
 
 // Restore takes in what a disk holds, and writes later changes to it.
@@ -114,6 +115,15 @@ func (s *Store) Put(m *message.Message) {
 		s.remove(m)
 	} else {
 		s.set(m)
+	}
+}
+
+// Preview makes a message that fits the one that walks see, ahead of the Put that takes it to the disk.
+func (s *Store) Preview(m *message.Message) {
+	if len(m.Payload) == 0 {
+		s.remove(m)
+	} else {
+		s.setInMemory(m)
 	}
 }
 

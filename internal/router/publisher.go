@@ -3,12 +3,10 @@ package router
 import (
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/priomq/priomq/internal/group"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/wire"
-	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/store/enqueue"
 )
 
@@ -60,18 +58,15 @@ func (p *Publisher) Route(m *message.Message, answerable bool) wire.Code {
 	if !m.Retain {
 		return p.fanOut(m)
 	}
-	// The lock spans the delivery, so that a new subscriber never gets an older
-	// retained message after a newer live one.
-	p.router.retained.Lock()
-	defer p.router.retained.Unlock()
-	switch {
-	case p.Stage != nil && !p.Stage.Retains(m):
-	case p.roomToRetain(m):
-		defer p.retain(m)
-	case answerable:
-		return wire.QuotaExceeded
-	default:
-		p.router.retained.Delete(m.Topic) // it is out of date
+	defer p.router.retained.LockTopic(m.Topic)()
+	switch p.beginRetain(m, !answerable) {
+	case retainAccepted:
+		defer p.finishRetain(m)
+	case retainNoRoom:
+		if answerable {
+			return wire.QuotaExceeded
+		}
+	case retainOutdated:
 	}
 	return p.fanOut(m)
 }
@@ -147,49 +142,4 @@ func (p *Publisher) merge(s *Session, d message.Delivery) {
 		p.merged = map[*Session]message.Delivery{}
 	}
 	p.merged[s] = d
-}
-
-func (p *Publisher) roomToRetain(m *message.Message) bool {
-	fits := p.router.retained.Fits(m)
-	if !fits {
-		p.router.ledger.Drop(stats.RetainedFull, m.Level, m.Sender)
-	}
-	return fits
-}
-
-func (p *Publisher) retain(m *message.Message) {
-	if store := p.router.retained; !p.Begin(store.Disk(m)) && m.QoS > 0 {
-		p.router.ledger.Drop(stats.DiskFailed, m.Level, m.Sender)
-	} else {
-		store.Put(m)
-	}
-}
-
-// Backfill is Route for a retained message that comes late. Only those who have subscribed
-// since it was published get it, as they would have from the retained store.
-func (p *Publisher) Backfill(m *message.Message) {
-	store := p.router.retained
-	store.Lock()
-	defer store.Unlock()
-	if p.Stage != nil && !p.Stage.Retains(m) || !p.roomToRetain(m) {
-		return
-	}
-	old, known := store.Get(m.Topic)
-	removes := known && len(old.Payload) > 0 && !old.Expired(time.Now())
-	if (len(m.Payload) > 0 || removes) && p.Jobs.OnTier() {
-		p.router.index.each(m.Topic, func(sub *Subscription) {
-			if d := sub.Delivery(m); sub.Since.After(m.Received) && sub.Session() != nil && !sub.NoRetained && sub.Wants(m) {
-				d.Retain = d.Retain || len(m.Payload) > 0
-				p.Push(sub.session.target(m).queue, d, time.Now())
-			}
-		})
-	}
-	p.retain(m)
-}
-
-// CanRetain tells whether the retained store has room for a message now.
-func (r *Router) CanRetain(m *message.Message) bool {
-	r.retained.Lock()
-	defer r.retained.Unlock()
-	return r.retained.Fits(m)
 }

@@ -2,7 +2,11 @@ package router_test
 
 import (
 	"fmt"
+	"sync"
 	"testing"
+
+	"github.com/priomq/priomq/internal/mqtt/message"
+	"github.com/priomq/priomq/internal/router"
 )
 
 func TestReplayNeverFollowsALiveMessageWithAnOlderOne(t *testing.T) {
@@ -29,6 +33,60 @@ func TestReplayNeverFollowsALiveMessageWithAnOlderOne(t *testing.T) {
 			if got != version || version < 3 {
 				t.Fatalf("topic %d ended at version %d of %d", i, got, version)
 			}
+		}
+	})
+}
+
+// midFanOut is an extension that calls a function while a message with the payload "bulk" is being delivered.
+type midFanOut struct {
+	recorder
+	do func()
+}
+
+func (e *midFanOut) NewStage() router.Stage { return e }
+
+func (*midFanOut) Finish(*router.Publisher, *message.Message) {}
+
+func (e *midFanOut) Admits(_ *router.Subscription, m *message.Message) bool {
+	if do := e.do; do != nil && string(m.Payload) == "bulk" {
+		e.do = nil
+		do()
+	}
+	return true
+}
+
+func TestARetainedFanOutHoldsNeitherOtherTopicsNorReplays(t *testing.T) {
+	e := new(midFanOut)
+	withNode(t, setup{extension: e}, func(_ *testing.T, n *node) {
+		pub, other, sub := n.connect(clean("pub")), n.connect(clean("other")), n.connect(clean("sub"), "a", "b")
+		pub.publish(retain(msg("a", "old")))
+		sub.expect("old")
+		e.do = func() {
+			other.publish(urgent(retain(msg("b", "alarm"))))
+			sub.SendRetained("a")
+			sub.Wakes.Flush()
+		}
+		pub.publish(retain(msg("a", "bulk")))
+		sub.expect("alarm bulk bulk")
+	})
+}
+
+func TestPublishersOnOneTopicAgreeWithTheStore(t *testing.T) {
+	withNode(t, setup{}, func(t *testing.T, n *node) {
+		sub := n.connect(clean("sub"), "a")
+		for round := range 200 {
+			var all sync.WaitGroup
+			for i := range 4 {
+				all.Go(func() {
+					p := n.NewPublisher()
+					p.Announce(from("pub", atQoS(0, retain(msg("a", fmt.Sprint(round, i))))))
+					p.Wakes.Flush()
+				})
+			}
+			all.Wait()
+			got := sub.receive()
+			stored, _ := n.Retained().Get("a")
+			expectSame(t, "the last delivery", got[len(got)-1].Payload, string(stored.Payload))
 		}
 	})
 }

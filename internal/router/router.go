@@ -1,7 +1,8 @@
 // Package router keeps one broker's sessions, their subscriptions and their wills, and
 // fans each message out to the recipients that want it.
 //
-// Locks nest in this order: Router.mu, the retained store, and then as in package group.
+// Locks nest in this order: Router.mu, a retained topic, and then as in package group. The
+// retained store is locked after the disk's Begin, and the index never under it.
 package router
 
 import (
