@@ -76,7 +76,7 @@ func (p *Publisher) fanOut(m *message.Message) wire.Code {
 	var lock *sync.RWMutex
 	p.matches, lock = p.router.index.match(m.Topic, p.stripe, p.matches)
 	defer lock.RUnlock()
-	p.Offered, p.Accepted = 0, 0
+	p.Offered, p.Accepted, p.Wide = 0, 0, lock != p.stripe
 	for _, list := range p.matches {
 		for _, sub := range *list {
 			if p.Stage == nil || p.Stage.Admits(sub, m) {
@@ -97,7 +97,7 @@ func (p *Publisher) fanOut(m *message.Message) wire.Code {
 		p.pushPostponed()
 	}
 	clear(p.matches)
-	p.matches = p.matches[:0]
+	p.matches, p.Wide = p.matches[:0], false
 
 	switch {
 	case p.Offered == 0:

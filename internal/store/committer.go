@@ -67,8 +67,8 @@ func (s *Store) commit() error {
 
 // take returns the pending batch, and starts another.
 func (s *Store) take() *batch {
-	s.gate.Lock()
-	defer s.gate.Unlock()
+	s.closeGates()
+	defer s.openGates()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	b := s.pending

@@ -177,8 +177,8 @@ func (s *Store) saveRetained() error {
 }
 
 func (s *Store) setFailing(failing bool) {
-	s.gate.Lock()
-	defer s.gate.Unlock()
+	s.closeGates()
+	defer s.openGates()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.failing = failing

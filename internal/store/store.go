@@ -61,11 +61,14 @@ type Store struct {
 	// gate is read-held from Begin to End, so that a commit takes all of a
 	// publish or none of it.
 	gate sync.RWMutex
+	// wideGate stands in for it in a long group. A commit that waits for a lock keeps new groups
+	// out, so it takes this one first: while it waits here, short groups go on.
+	wideGate sync.RWMutex
 
 	mu          sync.Mutex
 	pending     *batch
 	running     *Commit // the newest that has started
-	failing     bool    // changes only while gate is held too
+	failing     bool    // changes only while the gates are closed too
 	lastSession uint64
 	unsaved     map[string]change // retained messages that a failing disk has left in memory alone
 
@@ -90,6 +93,29 @@ func (s *Store) Begin() (healthy bool) {
 func (s *Store) End() *Commit {
 	defer s.gate.RUnlock()
 	return s.latest()
+}
+
+// BeginWide is Begin for a group that takes long. EndWide must follow.
+func (s *Store) BeginWide() (healthy bool) {
+	s.wideGate.RLock()
+	return !s.failing
+}
+
+// EndWide ends what BeginWide started.
+func (s *Store) EndWide() *Commit {
+	defer s.wideGate.RUnlock()
+	return s.latest()
+}
+
+// closeGates waits until no group is open, and lets none begin.
+func (s *Store) closeGates() {
+	s.wideGate.Lock()
+	s.gate.Lock()
+}
+
+func (s *Store) openGates() {
+	s.gate.Unlock()
+	s.wideGate.Unlock()
 }
 
 // Latest returns the commit that covers every change so far, and has it start without delay.

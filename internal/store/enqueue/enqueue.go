@@ -21,9 +21,11 @@ type Batch struct {
 	Wakes             control.Wakes
 	Offered, Accepted int  // since the caller set them to 0
 	Awaited           bool // the publisher has waited for room for the message in hand
+	Wide              bool // the message in hand has many recipients
 
 	open    *store.Store // nil unless a group of stored changes is open
 	healthy bool
+	wide    bool // that group began as a wide one
 }
 
 // Push offers a delivery to a queue. One at QoS 0 counts as accepted whatever becomes
@@ -43,7 +45,11 @@ func (b *Batch) Push(to Queue, d message.Delivery, now time.Time) (accepted bool
 // the disk, which may be nil, takes them. The topic index must not be locked between the two.
 func (b *Batch) Begin(disk *store.Store) (healthy bool) {
 	if disk != nil && b.open == nil {
-		b.open, b.healthy = disk, disk.Begin()
+		if b.open, b.wide = disk, b.Wide; b.wide {
+			b.healthy = disk.BeginWide()
+		} else {
+			b.healthy = disk.Begin()
+		}
 	}
 	return disk == nil || b.healthy
 }
@@ -57,6 +63,8 @@ func (b *Batch) Commit() *store.Commit {
 	if disk == nil {
 		return nil
 	}
-	b.open = nil
+	if b.open = nil; b.wide {
+		return disk.EndWide()
+	}
 	return disk.End()
 }
