@@ -18,6 +18,19 @@ func (b *Balancer) CloseQueue(id string, queue enqueue.Queue) {
 	b.closeQueue(id, queue, time.Now().Add(orphanTime))
 }
 
+// CloseNonMemberQueue is CloseQueue for a session that was in no group. It locks the
+// groups only if jobs are left from an earlier membership.
+func (t *Table) CloseNonMemberQueue(id string, queue enqueue.Queue) {
+	if orphans := queue.Close(); len(orphans) > 0 {
+		t.inBackground(func(b *Balancer) {
+			b.lock.Lock()
+			defer b.lock.Unlock()
+			defer b.batch.Commit()
+			b.rehome(id, orphans, time.Now().Add(orphanTime))
+		})
+	}
+}
+
 func (b *Balancer) closeQueue(id string, queue enqueue.Queue, until time.Time) {
 	b.lock.Lock()
 	defer b.lock.Unlock()

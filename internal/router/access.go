@@ -7,6 +7,7 @@ import (
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/topic"
 	"github.com/priomq/priomq/internal/mqtt/wire"
+	"github.com/priomq/priomq/internal/transport/netpoll"
 )
 
 // Policy says what sessions may do.
@@ -18,14 +19,23 @@ type Policy struct {
 	Ceiling func(user string) int
 }
 
+// sessionsPerLock is how many sessions get a new policy before wills and CONNECTs have a turn.
+const sessionsPerLock = 256
+
 // SetPolicy applies a policy to all sessions, and to the messages that wait for them.
 func (r *Router) SetPolicy(policy Policy) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.policy = policy
 	r.groups.SetACL(policy.ACL)
-	for _, s := range r.sessions {
+	done := 0
+	for _, s := range r.sessions { // one that is added meanwhile has the new policy
 		r.authorize(s)
+		if done++; done%sessionsPerLock == 0 {
+			r.mu.Unlock()
+			netpoll.Await()
+			r.mu.Lock()
+		}
 	}
 }
 

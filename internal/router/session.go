@@ -128,6 +128,9 @@ func (r *Router) age(s *Session) {
 // endedPrefix begins the stored id of a session that has ended, and still has jobs of its groups.
 const endedPrefix = OwnPrefix + "ended/"
 
+// A backlog of more than largeBacklog messages is dropped after Router.mu is released.
+const largeBacklog = 1024
+
 // end removes a session whose client is offline.
 func (r *Router) end(s *Session) {
 	s.stopTimer()
@@ -140,11 +143,14 @@ func (r *Router) end(s *Session) {
 		r.unsubscribe(sub)
 	}
 	passesJobsOn := s.stored != nil && len(groups) > 0 && !IsOwn(s.id) || strings.HasPrefix(s.id, endedPrefix)
-	if passesJobsOn {
+	switch {
+	case passesJobsOn:
 		// Until its jobs have moved it stays on disk, expired and under another id, so a restart takes the work up again.
 		s.stored.Save(store.Header{ID: endedPrefix + rand.Text(), User: s.user, Left: time.Now()})
 		r.own.Jobs.CloseStoredQueue(s.id, s.queue, groups, s.stored.End)
-	} else {
+	case len(groups) == 0 && s.queue.Load(len(r.ledger.Levels)-1).Queue > largeBacklog:
+		go r.groups.CloseNonMemberQueue(s.id, s.queue)
+	default:
 		r.own.Jobs.CloseQueue(s.id, s.queue)
 	}
 	if s.will != nil {
