@@ -37,8 +37,10 @@ var eventCases = []eventCase{
 	{Event: scenario.Event{Kind: scenario.Rest}},
 	{Event: scenario.Event{Kind: scenario.Replay, Count: 100_000}},
 	{Event: scenario.Event{Kind: scenario.FanOut, Count: 10_000}},
+	{Event: scenario.Event{Kind: scenario.RetainedBulk, Count: 10_000}},
 	{Event: scenario.Event{Kind: scenario.StoredBulk, Count: 2000, Rounds: 50}},
 	{Event: scenario.Event{Kind: scenario.Offline, Count: 10_000, Rounds: 100}},
+	{Event: scenario.Event{Kind: scenario.StoredFanOut, Count: 10_000, Rounds: 100}},
 	{Event: scenario.Event{Kind: scenario.OfflineAlarm, Count: 10_000}, interval: 100 * time.Millisecond},
 	{Event: scenario.Event{Kind: scenario.Overlap, Count: 16_384}},
 	{Event: scenario.Event{Kind: scenario.Storm, Count: 5000}},
@@ -80,7 +82,7 @@ func measureEvent(ctx context.Context, o options, c eventCase, broker string) (r
 	if err != nil {
 		return r, err
 	}
-	alarms := scenario.Alarms{Dial: at.local(plain), Retain: c.Kind == scenario.Replay, Interval: cmp.Or(c.interval, alarmInterval), Drain: o.drain}
+	alarms := scenario.Alarms{Dial: at.local(plain), Retain: c.Kind == scenario.Replay || c.Kind == scenario.RetainedBulk, Interval: cmp.Or(c.interval, alarmInterval), Drain: o.drain}
 	err = withBroker(ctx, o, broker, at, func(*process) error {
 		load := exec.CommandContext(ctx, command[0], command[1:]...)
 		load.Stderr = os.Stderr

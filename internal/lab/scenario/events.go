@@ -17,14 +17,16 @@ type EventKind string
 
 // The kinds of event, and what Event.Count counts in each.
 const (
-	Rest         EventKind = "rest"          // nothing
-	Replay       EventKind = "replay"        // retained messages, which twenty subscribers to "#" get
-	FanOut       EventKind = "fanout"        // subscribers of a bulk message
-	StoredBulk   EventKind = "slowdisk"      // bulk messages for an offline session
-	Offline      EventKind = "offline"       // offline sessions that a bulk message is queued for
-	OfflineAlarm EventKind = "offline-alarm" // offline sessions that the alarms themselves are queued for
-	Overlap      EventKind = "overlap"       // filters of one client that all match a bulk message
-	Storm        EventKind = "storm"         // clients that lose their connections and come back
+	Rest         EventKind = "rest"            // nothing
+	Replay       EventKind = "replay"          // retained messages, which twenty subscribers to "#" get
+	FanOut       EventKind = "fanout"          // subscribers of a bulk message
+	RetainedBulk EventKind = "fanout-retained" // subscribers of a retained bulk message
+	StoredFanOut EventKind = "offline-stored"  // as Offline, while the alarms are stored for an offline session too
+	StoredBulk   EventKind = "slowdisk"        // bulk messages for an offline session
+	Offline      EventKind = "offline"         // offline sessions that a bulk message is queued for
+	OfflineAlarm EventKind = "offline-alarm"   // offline sessions that the alarms themselves are queued for
+	Overlap      EventKind = "overlap"         // filters of one client that all match a bulk message
+	Storm        EventKind = "storm"           // clients that lose their connections and come back
 )
 
 const (
@@ -51,6 +53,7 @@ func (e Event) Run(ctx context.Context, mark func()) (each time.Duration, err er
 	prepare := map[EventKind]func(*bench.Fleet) (round func() error, err error){
 		Rest: e.rest, Replay: e.replay, FanOut: e.fanOut, StoredBulk: e.storedBulk,
 		Offline: e.offline, OfflineAlarm: e.offlineAlarm, Overlap: e.overlap, Storm: e.storm,
+		RetainedBulk: e.fanOut, StoredFanOut: e.storedFanOut,
 	}[e.Kind]
 	if prepare == nil {
 		return 0, fmt.Errorf("unknown event %q", e.Kind)
@@ -134,6 +137,13 @@ func (e Event) offline(f *bench.Fleet) (func() error, error) {
 	return e.bulkRound(f, f.Topic, &tally{fleet: f}, 0)
 }
 
+func (e Event) storedFanOut(f *bench.Fleet) (func() error, error) {
+	if err := (Backlog{Dial: e.Dial, Session: "archive"}).enrol(f, alarmTopic); err != nil {
+		return nil, err
+	}
+	return e.offline(f)
+}
+
 func (e Event) offlineAlarm(f *bench.Fleet) (func() error, error) {
 	if err := e.leaveSessions(f, alarmTopic); err != nil {
 		return nil, err
@@ -208,6 +218,9 @@ func (e Event) join(f *bench.Fleet, session, will, filter string, qos byte) (*be
 // bulkRound sends one message, and waits for its acknowledgement and for so many copies.
 func (e Event) bulkRound(f *bench.Fleet, topic string, got *tally, copies int) (func() error, error) {
 	p, err := f.PublisherOn(topic, e.Dial, 1, bench.Low, smallPayload)
+	if err == nil && e.Kind == RetainedBulk {
+		p.Packet[0] |= flagRetain
+	}
 	return func() error {
 		if err := sendNumbered(p, 1, 0); err != nil {
 			return err
