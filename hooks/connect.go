@@ -160,10 +160,12 @@ func (c *conn) grantedExpiry() uint32 { return c.engine.options.Router.Expiry(c.
 
 // leave gives up the session. Connections that are lost together take turns, unless a will is an alarm.
 func (c *conn) leave() {
+	leave := func() { c.client.Leave(c.expiry, !c.saidBye) }
 	if c.saidBye || !c.urgentWill {
-		netpoll.Admit()
+		netpoll.Serially(leave)
+	} else {
+		leave()
 	}
-	c.client.Leave(c.expiry, !c.saidBye)
 }
 
 // disconnect takes the reason code from wire.Check: mochi misses one that no

@@ -43,3 +43,20 @@ func TestAReaderGetsInWhileACrowdIsAdmitted(t *testing.T) {
 		t.Errorf("%d were admitted before the reader, want a few", waited)
 	}
 }
+
+func TestSeriallyRunsOneAtATimeAndHoldsNoAdmission(t *testing.T) {
+	var inside, overlaps atomic.Int64
+	var all sync.WaitGroup
+	for range 100 {
+		all.Go(func() {
+			Serially(func() {
+				overlaps.Add(inside.Add(1) - 1)
+				Admit()
+				inside.Add(-1)
+			})
+		})
+	}
+	if all.Wait(); overlaps.Load() > 0 {
+		t.Errorf("%d calls overlapped", overlaps.Load())
+	}
+}
