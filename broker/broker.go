@@ -59,7 +59,7 @@ type Broker struct {
 
 	reloading sync.Mutex
 	inForce   Config // config, with what Reload has changed
-	passwords *auth.Passwords
+	logins    logins
 }
 
 // New checks the configuration and binds the listeners, so clients can connect

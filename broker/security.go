@@ -15,21 +15,19 @@ import (
 
 // security is all that a reload replaces, with its files read.
 type security struct {
-	rules     hooks.Rules
-	policy    router.Policy
-	guards    []transport.Guard // by listener
-	passwords *auth.Passwords
-	admin     admin.Settings
+	rules  hooks.Rules
+	policy router.Policy
+	guards []transport.Guard // by listener
+	logins logins
+	admin  admin.Settings
 }
 
 func (c Config) readSecurity(gate *auth.Gate) (s security, err error) {
 	if s.rules.Classifier, err = c.classifier(); err != nil {
 		return s, err
 	}
-	if c.Auth.PasswordFile != "" {
-		if s.passwords, err = auth.ReadPasswords(c.Auth.PasswordFile); err != nil {
-			return s, c.source.Errorf("auth.password_file", "%w", err)
-		}
+	if s.logins, err = c.readLogins(); err != nil {
+		return s, err
 	}
 	if c.Auth.ACLFile != "" {
 		if s.policy.ACL, err = auth.ReadACL(c.Auth.ACLFile); err != nil {
@@ -42,10 +40,10 @@ func (c Config) readSecurity(gate *auth.Gate) (s security, err error) {
 	if err := c.checkBridgeFiles(); err != nil {
 		return s, err
 	}
-	s.policy.Ceiling = s.rules.Classifier.MaxLevel
+	s.policy.Ceiling = s.rules.Classifier.Ceiling
 	s.policy.Owned = c.provesNames() || s.policy.ACL != nil
 	for i, listener := range c.Listeners {
-		door := auth.Door{Anonymous: c.admitsAnonymous(listener), Passwords: s.passwords, TakesNames: !c.provesNames(), Gate: gate}
+		door := auth.Door{Anonymous: c.admitsAnonymous(listener), Needs: c.needs(), TakesNames: !c.provesNames()}
 		guard := transport.Guard{Origins: listener.Origins, LocalOnly: door.Anonymous && c.Auth.Anonymous == nil}
 		guard.Proxies, _, _ = listener.proxies() // validateListeners has checked them
 		if listener.endpoint().secure {
@@ -54,8 +52,11 @@ func (c Config) readSecurity(gate *auth.Gate) (s security, err error) {
 			}
 			pair := &guard.TLS.Certificates[0]
 			pair.PrivateKey = gate.Signer(pair.PrivateKey.(crypto.Signer), c.Limits.ConnectTimeout)
-			door.ClientCAs = guard.TLS.ClientCAs
+			if guard.TLS.ClientCAs != nil {
+				door.Steps = auth.Chain{auth.ByCertificate{Authorities: guard.TLS.ClientCAs, Gate: gate}}
+			}
 		}
+		door.Steps = append(door.Steps, s.logins.steps(gate)...)
 		s.rules.Doors, s.guards = append(s.rules.Doors, door), append(s.guards, guard)
 	}
 	return s, nil
@@ -77,10 +78,10 @@ func (t TLS) read() (*tls.Config, error) {
 
 // provesNames tells whether there is any way to log in.
 func (c Config) provesNames() bool {
-	return c.Auth.PasswordFile != "" || slices.ContainsFunc(c.Listeners, func(l Listener) bool { return l.TLS.ClientCA != "" })
+	return c.takesPasswords() || slices.ContainsFunc(c.Listeners, func(l Listener) bool { return l.TLS.ClientCA != "" })
 }
 
-func (c Config) hasLogin(l Listener) bool { return c.Auth.PasswordFile != "" || l.TLS.ClientCA != "" }
+func (c Config) hasLogin(l Listener) bool { return c.takesPasswords() || l.TLS.ClientCA != "" }
 
 func (c Config) admitsAnonymous(l Listener) bool {
 	if c.Auth.Anonymous != nil {
@@ -107,8 +108,8 @@ func (c Config) validateAuth() error {
 
 // apply puts security into force.
 func (b *Broker) apply(c Config, s security) {
-	s.passwords.Inherit(b.passwords)
-	b.passwords = s.passwords
+	s.logins.inherit(b.logins)
+	b.logins = s.logins
 	b.router.SetPolicy(s.policy)
 	for i, l := range b.listeners {
 		l.SetGuard(s.guards[i])

@@ -19,6 +19,8 @@ type Message struct {
 	Client     string // the publisher's client id
 	User       string // the publisher's user name
 	Properties []Property
+	// MaxLevel, unless empty, is a label that the publisher's login has in place of Config.MaxLevel.
+	MaxLevel string
 }
 
 // Verdict says how to treat a message.
@@ -65,7 +67,7 @@ func (c *Classifier) Classify(message Message) Verdict {
 		c.rules.apply(message.Client, message.User, &verdict)
 	}
 	verdict.suggest(c.fallback)
-	if ceiling := c.MaxLevel(message.User); verdict.Level < ceiling {
+	if ceiling := c.Ceiling(message.User, message.MaxLevel); verdict.Level < ceiling {
 		verdict.Level, verdict.Capped = ceiling, true
 	}
 	return verdict
@@ -79,6 +81,18 @@ func (c *Classifier) MaxLevel(user string) int {
 		}
 	}
 	return c.maxLevel
+}
+
+// Ceiling is MaxLevel for a user whose login may have given a label, as in Message.MaxLevel.
+// Config.UserMaxLevel still caps it. A label that names no level stands for the lowest.
+func (c *Classifier) Ceiling(user, label string) int {
+	if label == "" {
+		return c.MaxLevel(user)
+	}
+	if level, ok := c.Level(label); ok {
+		return max(level, c.userMaxLevel[user])
+	}
+	return c.lowest
 }
 
 // Default returns the level of a message with no label and no matching rule.

@@ -33,6 +33,7 @@ type conn struct {
 	// Owned by the goroutine that reads.
 	reading
 	id, user   string
+	maxLevel   string // the label that its login gave, or empty
 	assignedID bool
 	resumed    bool
 	bridge     bool           // it is another broker, with no MQTT 5 to ask for a bridge's options
@@ -58,6 +59,7 @@ type conn struct {
 	hungUp       bool
 	finishing    bool
 	cancelReview func() bool // nil until the login
+	loginLimit   *time.Timer // nil unless the login expires
 	takenOver    *wire.Fault // nil until another connection wants the session
 	drainLimit   *time.Timer // set with takenOver
 }
@@ -132,9 +134,7 @@ func (c *conn) kick(cause error) {
 	if c.fault == nil {
 		c.fault = c.endDrain(cause)
 	}
-	if c.cancelReview != nil {
-		c.cancelReview()
-	}
+	c.endLogin()
 	c.link.Interrupt()
 	if c.dispatcher != nil {
 		c.dispatcher.Stop(c.lastWords(c.peer.Farewell))

@@ -97,12 +97,15 @@ func (c *conn) join(pk *packets.Packet) (fault *wire.Fault) {
 	if !c.peer.Accepts(c.connackSize()) { // mochi would close without a word, after the takeover
 		return &wire.Fault{Code: wire.TooLarge, Reason: "the client's Maximum Packet Size leaves no room for the CONNACK"}
 	}
-	claim := auth.Claim{User: string(pk.Connect.Username), Password: string(pk.Connect.Password), Chain: c.link.Certificates()}
-	if fault = c.logIn(claim); fault != nil {
+	remote := c.link.RemoteAddr().String()
+	grant, fault := c.logIn(auth.Claim{
+		Client: c.id, Remote: remote, User: string(pk.Connect.Username), Password: string(pk.Connect.Password), Chain: c.link.Certificates(),
+	})
+	if fault != nil {
 		return fault
 	}
 	hello := router.Hello{
-		ID: c.id, User: c.user, Remote: c.link.RemoteAddr().String(), CleanStart: pk.Connect.Clean, Expiry: c.expiry,
+		ID: c.id, User: c.user, Grant: grant, Remote: remote, CleanStart: pk.Connect.Clean, Expiry: c.expiry,
 		Kick: c.evict,
 	}
 	if pk.Connect.WillFlag {

@@ -35,23 +35,43 @@ func (e *Engine) SetRules(r Rules) {
 }
 
 // logIn finds out who the client is.
-func (c *conn) logIn(claim auth.Claim) (refusal *wire.Fault) {
+func (c *conn) logIn(claim auth.Claim) (auth.Grant, *wire.Fault) {
 	ctx, cancel := context.WithDeadline(c.serving, c.link.ConnectBy)
 	defer cancel()
 	r := c.engine.rules.Load()
-	if c.user, refusal = r.Doors[c.link.Listener].Admit(ctx, claim); refusal != nil {
+	login, refusal := r.Doors[c.link.Listener].Admit(ctx, claim)
+	if refusal != nil {
 		c.engine.options.Ledger.LoginFailures.Add(1)
-		return refusal
+		return "", refusal
 	}
+	c.user, c.maxLevel, claim.Earlier = login.User, login.Grant.MaxLevel(), &login
 	c.reviewAfter(r, claim)
-	return nil
+	return login.Grant, nil
 }
 
+// The code is MQTT's "Maximum connect time", after which a client may connect again.
+var loginExpired = &wire.Fault{Code: wire.ConnectTimeOver, Reason: "the token has expired; connect with a new one"}
+
+// reviewAfter has the login checked again when the rules change, and ends the connection when it expires.
 func (c *conn) reviewAfter(r *rules, claim auth.Claim) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.fault == nil {
-		c.cancelReview = context.AfterFunc(r.inForce, func() { c.review(claim) })
+	if c.fault != nil {
+		return
+	}
+	c.cancelReview = context.AfterFunc(r.inForce, func() { c.review(claim) })
+	if until := claim.Earlier.Until; !until.IsZero() && c.loginLimit == nil {
+		c.loginLimit = time.AfterFunc(time.Until(until), func() { c.kick(loginExpired) })
+	}
+}
+
+// endLogin stops what reviewAfter began. The caller holds mu.
+func (c *conn) endLogin() {
+	if c.cancelReview != nil {
+		c.cancelReview()
+	}
+	if c.loginLimit != nil {
+		c.loginLimit.Stop()
 	}
 }
 
@@ -60,12 +80,15 @@ func (c *conn) review(claim auth.Claim) {
 	ctx, cancel := context.WithTimeout(c.serving, reviewTime)
 	defer cancel()
 	r := c.engine.rules.Load()
-	switch user, refusal := r.Doors[c.link.Listener].Admit(ctx, claim); {
+	switch login, refusal := r.Doors[c.link.Listener].Admit(ctx, claim); {
 	case refusal != nil:
 		c.kick(&wire.Fault{Code: wire.NotAuthorized, Reason: "the login no longer holds: " + refusal.Reason})
-	case user != c.user:
+	case login.User != claim.Earlier.User:
 		c.kick(&wire.Fault{Code: wire.NotAuthorized, Reason: "the login now stands for another user; connect again"})
+	case login.Grant != claim.Earlier.Grant:
+		c.kick(&wire.Fault{Code: wire.NotAuthorized, Reason: "the login now gives other rights; connect again"})
 	default:
+		claim.Earlier = &login
 		c.reviewAfter(r, claim)
 	}
 }

@@ -119,7 +119,7 @@ func (c *conn) classify(m *message.Message, user []packets.UserProperty) {
 	for _, property := range user {
 		c.properties = append(c.properties, classify.Property{Key: property.Key, Val: property.Val})
 	}
-	known := classify.Message{Topic: m.Topic, Client: c.id, User: c.user, Properties: c.properties}
+	known := classify.Message{Topic: m.Topic, Client: c.id, User: c.user, MaxLevel: c.maxLevel, Properties: c.properties}
 	router.Label(m, known, c.current.Properties, c.engine.rules.Load().Classifier, c.engine.options.Ledger)
 	clear(c.properties)
 	if c.properties = c.properties[:0]; cap(c.properties) > 16 {

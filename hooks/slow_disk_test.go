@@ -58,7 +58,7 @@ func newDiskRig(t *testing.T, packetMemory int64) *diskRig {
 	classifier := must(classify.New(classify.Config{
 		Levels: []classify.Level{{Name: "high"}, {Name: "low"}}, Rules: []classify.Rule{{Topic: "alarm", Level: "high"}},
 	}))
-	routes.SetPolicy(router.Policy{Ceiling: classifier.MaxLevel})
+	routes.SetPolicy(router.Policy{Ceiling: classifier.Ceiling})
 	routes.Restore(disk, contents, func() {})
 	engine := must(New(Options{Router: routes, Connect: routes.Connect, Ledger: r.ledger, MaxPacket: 1 << 20, PacketMemory: r.budget, Log: zerolog.Nop()}))
 	engine.SetRules(Rules{Classifier: classifier, Doors: []auth.Door{{Anonymous: true, TakesNames: true}}})

@@ -84,58 +84,10 @@ func (a *ACL) grant(user string, r rule) {
 	if a.users[user] == nil {
 		a.users[user] = new(topic.Tree[right])
 	}
-	earlier, _ := a.users[user].Get(r.filter)
-	a.users[user].Set(r.filter, earlier|r.right)
+	addRule(a.users[user], r)
 }
 
-// Access is what one client may do. Nil allows everything.
-type Access struct {
-	own      *topic.Tree[right] // or nil
-	patterns []rule             // with the client's names filled in
-}
-
-// For returns the access of a client. The user is empty if it is anonymous.
-func (a *ACL) For(user, client string) *Access {
-	if a == nil {
-		return nil
-	}
-	access := &Access{own: a.users[user]}
-	if len(a.patterns) == 0 || strings.ContainsAny(user+client, "+#") {
-		return access
-	}
-	names := strings.NewReplacer("%u", user, "%c", client)
-	for _, pattern := range a.patterns {
-		hasUser, hasClient := strings.Contains(pattern.filter, "%u"), strings.Contains(pattern.filter, "%c")
-		filled := names.Replace(pattern.filter)
-		// Such a name would reach into another's branch, or into the broker's.
-		escapes := hasUser && strings.Contains(user, "/") || hasClient && strings.Contains(client, "/") ||
-			strings.HasPrefix(filled, "$") && pattern.filter[0] != '$'
-		if (user != "" || !hasUser) && (!escapes || pattern.right == deny) {
-			access.patterns = append(access.patterns, rule{filled, pattern.right})
-		}
-	}
-	return access
-}
-
-// MayRead tells whether the client may be sent a message on a topic.
-func (a *Access) MayRead(name string) bool { return a == nil || a.allows(read, name) }
-
-// MayWrite tells whether the client may publish to a topic.
-func (a *Access) MayWrite(name string) bool { return a == nil || a.allows(write, name) }
-
-// allows lets the user's own rules decide if they can, and else the patterns.
-// Within each, a denial wins.
-func (a *Access) allows(wanted right, name string) bool {
-	var found right
-	if a.own != nil {
-		a.own.Filters(name, func(r right) { found |= r })
-	}
-	if found&(wanted|deny) == 0 {
-		for _, pattern := range a.patterns {
-			if topic.Matches(pattern.filter, name) {
-				found |= pattern.right
-			}
-		}
-	}
-	return found&(wanted|deny) == wanted
+func addRule(rules *topic.Tree[right], r rule) {
+	earlier, _ := rules.Get(r.filter)
+	rules.Set(r.filter, earlier|r.right)
 }

@@ -11,12 +11,14 @@ import (
 const unnamedLevel = "\x00"
 
 // Covers tells whether a may read every topic that another client may read under some filters.
-// Both must come from an ACL.
 //
 // A topic that only the other may read lies within a filter and one of the other's grants, and
 // either within one of a's denials or outside a's grants. So the most general topics of those
 // overlaps are tried.
 func (a *Access) Covers(other *Access, filters []string) bool {
+	if a == nil {
+		return true
+	}
 	grants, _ := other.filters(read)
 	denials, deepest := a.filters(deny)
 	denials = append(denials, []string{"#"})
@@ -43,9 +45,17 @@ func (a *Access) filters(with right) (found [][]string, deepest int) {
 			found = append(found, strings.Split(filter, "/"))
 		}
 	}
-	if a.own != nil {
-		for filter, r := range a.own.All() {
-			note(filter, r)
+	if a == nil || a.open {
+		note("#", read|write)
+	}
+	if a == nil {
+		return found, deepest
+	}
+	for _, rules := range []*topic.Tree[right]{a.own, a.granted} {
+		if rules != nil {
+			for filter, r := range rules.All() {
+				note(filter, r)
+			}
 		}
 	}
 	for _, pattern := range a.patterns {

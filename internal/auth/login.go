@@ -5,69 +5,86 @@ package auth
 import (
 	"context"
 	"crypto/x509"
+	"time"
 
-	"github.com/priomq/priomq/internal/auth/certs"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 )
 
 // Claim is what a client shows when it connects.
 type Claim struct {
+	Client, Remote string
 	User, Password string
 	Chain          []*x509.Certificate // whose key TLS has seen it use; its own comes first
+	// Earlier is the client's login, if it is connected and is checked again after a reload.
+	Earlier *Login
+}
+
+// Login is what a claim proves.
+type Login struct {
+	Method string // names the step that made it; empty for an anonymous client
+	User   string
+	Grant  Grant
+	Until  time.Time // when the connection must end, unless zero
+}
+
+// Step is one way to log in. It is safe for concurrent use.
+type Step interface {
+	// Check returns a login, or a refusal, or neither if the claim shows nothing of its kind.
+	// Any refusal but Unknown is final. Check gives up when ctx ends.
+	Check(ctx context.Context, claim Claim) (*Login, *wire.Fault)
+}
+
+var (
+	// Unknown is the refusal of a step that does not know the client. A later step may.
+	Unknown = &wire.Fault{Code: wire.BadLogin, Reason: "wrong user name or password"}
+
+	// wrongPassword reads as Unknown does, so that it does not tell which users exist.
+	wrongPassword = &wire.Fault{Code: Unknown.Code, Reason: Unknown.Reason}
+	tooManyLogins = &wire.Fault{Code: wire.Busy, Reason: "too many logins are waiting; try again later"}
+)
+
+// Chain is a Step that tries others in order, until one lets the client in or refuses it for good.
+type Chain []Step
+
+// Check implements Step.
+func (c Chain) Check(ctx context.Context, claim Claim) (_ *Login, unknown *wire.Fault) {
+	for _, step := range c {
+		switch login, refusal := step.Check(ctx, claim); {
+		case refusal == Unknown:
+			unknown = refusal
+		case refusal != nil:
+			return nil, refusal
+		case login != nil:
+			return login, nil
+		}
+	}
+	return nil, unknown
 }
 
 // Door is what one listener asks of its clients.
 type Door struct {
+	Steps Chain
+	// Anonymous lets in a client that shows nothing to any step.
 	Anonymous bool
-	Passwords *Passwords     // or nil
-	ClientCAs *x509.CertPool // or nil
+	// Needs tells such a client what it lacks otherwise, as in "a client certificate".
+	Needs string
 	// TakesNames is set when no listener has a way to prove a name, so that none
 	// can be stolen by claiming it.
 	TakesNames bool
-	Gate       *Gate
 }
 
-var tooManyLogins = &wire.Fault{Code: wire.Busy, Reason: "too many logins are waiting; try again later"}
-
-// Admit returns the user that a claim proves, which is empty for an anonymous client.
-func (d *Door) Admit(ctx context.Context, claim Claim) (user string, refusal *wire.Fault) {
-	switch {
-	case len(claim.Chain) > 0 && d.ClientCAs != nil:
-		// In its turn, as a reload has every client checked at once.
-		if d.Gate.Do(ctx, func() { user, refusal = d.byCertificate(claim.Chain) }) != nil {
-			return "", tooManyLogins
-		}
-		return user, refusal
-	case claim.User != "" && d.Passwords != nil:
-		return claim.User, d.byPassword(ctx, claim)
-	case !d.Anonymous && d.Passwords == nil:
-		return "", &wire.Fault{Code: wire.NotAuthorized, Reason: "this listener needs a client certificate"}
+// Admit returns what a claim proves. An anonymous client has no user.
+func (d *Door) Admit(ctx context.Context, claim Claim) (Login, *wire.Fault) {
+	switch login, refusal := d.Steps.Check(ctx, claim); {
+	case refusal != nil:
+		return Login{}, refusal
+	case login != nil:
+		return *login, nil
 	case !d.Anonymous:
-		return "", &wire.Fault{Code: wire.NotAuthorized, Reason: "this listener needs a user name and a password"}
+		return Login{}, &wire.Fault{Code: wire.NotAuthorized, Reason: "this listener needs " + d.Needs}
 	case d.TakesNames:
-		return claim.User, nil
+		return Login{User: claim.User}, nil
 	default:
-		return "", nil
+		return Login{}, nil
 	}
-}
-
-func (d *Door) byPassword(ctx context.Context, claim Claim) *wire.Fault {
-	switch ok, err := d.Passwords.check(ctx, d.Gate, claim.User, claim.Password); {
-	case err != nil:
-		return tooManyLogins
-	case !ok:
-		return &wire.Fault{Code: wire.BadLogin, Reason: "wrong user name or password"}
-	}
-	return nil
-}
-
-// byCertificate verifies the chain again, as the authorities may have been reloaded since TLS did.
-func (d *Door) byCertificate(chain []*x509.Certificate) (user string, refusal *wire.Fault) {
-	if certs.Verify(chain, d.ClientCAs, x509.ExtKeyUsageClientAuth) != nil {
-		return "", &wire.Fault{Code: wire.NotAuthorized, Reason: "the client certificate has expired, or is not from a trusted authority"}
-	}
-	if user = chain[0].Subject.CommonName; user == "" {
-		return "", &wire.Fault{Code: wire.BadLogin, Reason: "the client certificate has no Common Name to be the user"}
-	}
-	return user, nil
 }

@@ -9,6 +9,8 @@ import (
 	"fmt"
 	"strings"
 	"sync/atomic"
+
+	"github.com/priomq/priomq/internal/mqtt/wire"
 )
 
 // Passwords is a password file in Mosquitto's format. It is safe for concurrent use.
@@ -45,6 +47,29 @@ func (p *Passwords) add(line string) error {
 	}
 	p.users[user], p.decoys[h.effort] = &account{hash: h}, h
 	return nil
+}
+
+// ByPassword is the Step in which a password file decides on the users that it lists.
+type ByPassword struct {
+	Passwords *Passwords
+	Gate      *Gate
+}
+
+// Check implements Step.
+func (b ByPassword) Check(ctx context.Context, claim Claim) (*Login, *wire.Fault) {
+	if claim.User == "" {
+		return nil, nil
+	}
+	switch ok, err := b.Passwords.check(ctx, b.Gate, claim.User, claim.Password); {
+	case err != nil:
+		return nil, tooManyLogins
+	case ok:
+		return &Login{Method: "password", User: claim.User}, nil
+	case b.Passwords.users[claim.User] == nil:
+		return nil, Unknown
+	default:
+		return nil, wrongPassword
+	}
 }
 
 // check tells whether a password is the user's. Every refusal does the same work,

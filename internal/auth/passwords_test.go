@@ -28,21 +28,21 @@ func passwordFile(t *testing.T, text string) string {
 	return path
 }
 
-func passwordDoor(t *testing.T, text string) *Door {
+func passwordDoor(t *testing.T, text string) ByPassword {
 	t.Helper()
 	passwords, err := ReadPasswords(passwordFile(t, text))
 	if err != nil {
 		t.Fatal(err)
 	}
-	return &Door{Passwords: passwords, Gate: gateFor(2)}
+	return ByPassword{Passwords: passwords, Gate: gateFor(2)}
 }
 
-func expectLogin(t *testing.T, door *Door, user, password string, want wire.Code) {
+func expectLogin(t *testing.T, door Step, user, password string, want wire.Code) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
 	got := wire.Success
-	if _, refusal := door.Admit(ctx, Claim{User: user, Password: password}); refusal != nil {
+	if _, refusal := door.Check(ctx, Claim{User: user, Password: password}); refusal != nil {
 		got = refusal.Code
 	}
 	if got != want {

@@ -39,6 +39,7 @@ func NewProxy(id string, node Node) *Worker { return &Worker{id: id, node: node}
 // Description is what one node tells the others of a member. They know its fields by name.
 type Description struct {
 	ID, User string
+	Grant    auth.Grant
 	QoS      byte
 	Online   bool
 	Numbers  map[string]float64
@@ -51,7 +52,8 @@ type Description struct {
 
 // remoteWorker is a member on another node. Its group's lock guards it.
 type remoteWorker struct {
-	id, user string // these never change
+	id, user string // these and grant never change
+	grant    auth.Grant
 	cached   atomic.Pointer[cachedAccess]
 	Description
 	heldUntil time.Time
@@ -70,7 +72,7 @@ func (t *Table) SetACL(acl *auth.ACL) { t.acl.Store(acl) }
 func (w *remoteWorker) access(acl *auth.ACL) *auth.Access {
 	cached := w.cached.Load()
 	if cached == nil || cached.acl != acl {
-		cached = &cachedAccess{acl, acl.For(w.user, w.id)}
+		cached = &cachedAccess{acl, acl.For(w.user, w.id).With(w.grant, nil)}
 		w.cached.Store(cached)
 	}
 	return cached.Access
@@ -106,7 +108,7 @@ func (t *Table) Describe(filter string) (members []Description) {
 		if w.node != nil {
 			continue
 		}
-		d := Description{ID: w.id, User: w.user, QoS: g.memberships[i].qos}
+		d := Description{ID: w.id, User: w.user, Grant: w.granted(), QoS: g.memberships[i].qos}
 		for level := range t.Ledger.Levels {
 			d.Loads = append(d.Loads, w.queue.Load(level))
 		}
@@ -133,8 +135,8 @@ func (b *Balancer) Described(ms *Membership, members []Description) {
 	ms.remotes = nil
 	for _, described := range members {
 		w := known[described.ID]
-		if w == nil {
-			w = &remoteWorker{id: described.ID, user: described.User}
+		if w == nil || w.user != described.User || w.grant != described.Grant {
+			w = &remoteWorker{id: described.ID, user: described.User, grant: described.Grant}
 		}
 		if !maps.Equal(w.Numbers, described.Numbers) {
 			g.fresh = now

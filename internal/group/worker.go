@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/priomq/priomq/internal/auth"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/store/enqueue"
 )
@@ -26,6 +27,7 @@ type Worker struct {
 
 	mu      sync.Mutex
 	numbers map[string]float64 // replaced, never changed
+	grant   auth.Grant
 	key     string
 	until   time.Time
 	recalls map[*Group]*recall // of the groups that it left while it had a backlog on disk
@@ -34,6 +36,19 @@ type Worker struct {
 // NewWorker returns the worker of a session.
 func NewWorker(id, user string, queue enqueue.Queue) *Worker {
 	return &Worker{id: id, user: user, queue: queue}
+}
+
+// SetGrant notes the grant of the session's login, by which other nodes choose its jobs.
+func (w *Worker) SetGrant(grant auth.Grant) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.grant = grant
+}
+
+func (w *Worker) granted() auth.Grant {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.grant
 }
 
 // InGroup tells whether it has a shared subscription.

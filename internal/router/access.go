@@ -15,8 +15,19 @@ type Policy struct {
 	ACL *auth.ACL
 	// Owned keeps a session from any user but the one that left it.
 	Owned bool
-	// Ceiling returns the most urgent level that a user's messages can have.
-	Ceiling func(user string) int
+	// Ceiling returns the most urgent level that a user's messages can have, given its grant's label.
+	Ceiling func(user, maxLevel string) int
+	// Check, unless nil, returns a further check of a client's access, or nil. It is called
+	// with the sessions locked: as one begins or is resumed, and at SetPolicy.
+	Check func(id, user string) auth.Check
+}
+
+func (p Policy) access(id, user string, grant auth.Grant) *auth.Access {
+	var check auth.Check
+	if p.Check != nil {
+		check = p.Check(id, user)
+	}
+	return p.ACL.For(user, id).With(grant, check)
 }
 
 // sessionsPerLock is how many sessions get a new policy before wills and CONNECTs have a turn.
@@ -39,37 +50,44 @@ func (r *Router) SetPolicy(policy Policy) {
 	}
 }
 
-// authorize gives a session the access of its user. The caller holds mu.
+// authorize gives a session the access of its user and its grant. The caller holds mu.
 func (r *Router) authorize(s *Session) {
 	if IsOwn(s.id) {
 		return
 	}
-	access := r.policy.ACL.For(s.user, s.id)
+	access := r.policy.access(s.id, s.user, s.grant)
 	if s.access.Swap(access) != access {
 		s.queue.Recheck(access.MayRead)
 	}
 }
 
+// logIn gives a session the user and the grant of its latest login. The caller holds mu.
+func (r *Router) logIn(s *Session, user string, grant auth.Grant) {
+	s.user, s.grant = user, grant
+	s.worker.SetGrant(grant)
+	r.authorize(s)
+}
+
 // NotEntitled is the refusal of a CONNECT for which MayTake says no.
 var NotEntitled = &wire.Fault{Code: wire.NotAuthorized, Reason: "the client id has another user's session, whose messages this user may not read; use another id"}
 
-// Restricted tells whether there are access rules.
-func (r *Router) Restricted() bool {
+// Restricted tells whether there are access rules for a login with a grant.
+func (r *Router) Restricted(grant auth.Grant) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.policy.ACL != nil
+	return r.policy.ACL != nil || grant != ""
 }
 
 // MayTake tells whether a user may connect with a client id. Another user's session
 // gives way only to one who may read all that its subscriptions bring it.
-func (r *Router) MayTake(id, user string) bool {
+func (r *Router) MayTake(id, user string, grant auth.Grant) bool {
 	r.mu.Lock()
-	s, acl, owner := r.sessions[id], r.policy.ACL, user
+	s, acl, owner, owners := r.sessions[id], r.policy.ACL, user, grant
 	if s != nil {
-		owner = s.user
+		owner, owners = s.user, s.grant
 	}
 	r.mu.Unlock()
-	if acl == nil || owner == user || IsOwn(id) {
+	if acl == nil && grant == "" || owner == user || IsOwn(id) {
 		return true
 	}
 	var filters []string
@@ -82,7 +100,7 @@ func (r *Router) MayTake(id, user string) bool {
 	if len(filters) == 0 && !s.queue.Empty() { // what waits could be on any topic
 		filters = []string{"#"}
 	}
-	return acl.For(user, id).Covers(acl.For(owner, id), filters)
+	return acl.For(user, id).With(grant, nil).Covers(acl.For(owner, id).With(owners, nil), filters)
 }
 
 // bridgeStates is the one part of $SYS that is for clients. A bridge from Mosquitto

@@ -3,6 +3,7 @@ package router
 import (
 	"time"
 
+	"github.com/priomq/priomq/internal/auth"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/store"
 )
@@ -45,7 +46,7 @@ func (r *Router) Sync() error {
 }
 
 func (r *Router) revive(stored *store.Restored, died time.Time) *Session {
-	s := r.addSession(stored.ID, stored.User, stored)
+	s := r.addSession(stored.ID, stored.User, auth.Grant(stored.Grant), stored)
 	s.expiry, s.left = r.Expiry(s.id, stored.Expiry), stored.Left
 	if stored.Will != nil {
 		s.will = &Will{Message: *stored.Will, Delay: stored.WillDelay}
@@ -59,7 +60,7 @@ func (r *Router) revive(stored *store.Restored, died time.Time) *Session {
 	for _, id := range stored.Unreleased {
 		s.receive(id, nil)
 	}
-	s.chargeHeader(headerCost(s.id, s.user, s.will))
+	s.chargeHeader(headerCost(s.id, s.user, s.grant, s.will))
 	if s.left.IsZero() {
 		s.left = died
 		s.save()
@@ -69,11 +70,11 @@ func (r *Router) revive(stored *store.Restored, died time.Time) *Session {
 
 // save charges, and if it is stored records, a session's header. The caller holds Router.mu.
 func (s *Session) save() {
-	s.chargeHeader(headerCost(s.id, s.user, s.will))
+	s.chargeHeader(headerCost(s.id, s.user, s.grant, s.will))
 	if s.stored == nil {
 		return
 	}
-	header := store.Header{ID: s.id, User: s.user, Expiry: s.expiry}
+	header := store.Header{ID: s.id, User: s.user, Grant: string(s.grant), Expiry: s.expiry}
 	if s.client == nil {
 		header.Left = s.left
 	}
@@ -91,7 +92,7 @@ func (r *Router) keepWill(s *Session) {
 	}
 	will := s.will.Message
 	will.Received, s.storedWill = time.Now(), r.disk.NewSession() // no other will has a time
-	s.storedWill.Save(store.Header{ID: s.id, User: s.user, Will: &will})
+	s.storedWill.Save(store.Header{ID: s.id, User: s.user, Grant: string(s.grant), Will: &will})
 }
 
 // backdateWill retains a will that keepWill stored as of its CONNECT. While this node was

@@ -3,6 +3,7 @@ package router
 import (
 	"strings"
 
+	"github.com/priomq/priomq/internal/auth"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 )
 
@@ -47,8 +48,8 @@ func (s *Session) chargeHeader(cost int64) {
 	s.headerCost = cost
 }
 
-func headerCost(id, user string, will *Will) int64 {
-	return int64(sessionCost+len(id)+len(user)) + will.cost()
+func headerCost(id, user string, grant auth.Grant, will *Will) int64 {
+	return int64(sessionCost+len(id)+len(user)+grant.Cost()) + will.cost()
 }
 
 func (r *Router) fits(held, more int64, expiry uint32) bool {
@@ -57,7 +58,7 @@ func (r *Router) fits(held, more int64, expiry uint32) bool {
 
 // roomForHello refuses a CONNECT whose session or will does not fit. The old session may be nil.
 func (r *Router) roomForHello(old *Session, hello Hello) *wire.Fault {
-	more := headerCost(hello.ID, hello.User, hello.Will)
+	more := headerCost(hello.ID, hello.User, hello.Grant, hello.Will)
 	onDisk := more - sessionCost
 	if old != nil {
 		if more -= old.headerCost; more <= 0 || hello.Will.cost() <= smallWill {

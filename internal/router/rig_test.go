@@ -146,7 +146,7 @@ func readACL(t *testing.T, rules string) *auth.ACL {
 
 // policy returns one that limits nobody's level.
 func policy(acl *auth.ACL) router.Policy {
-	return router.Policy{ACL: acl, Ceiling: func(string) int { return high }}
+	return router.Policy{ACL: acl, Ceiling: func(_, _ string) int { return high }}
 }
 
 func msg(topic, payload string) message.Message {

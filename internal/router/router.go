@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/priomq/priomq/control"
+	"github.com/priomq/priomq/internal/auth"
 	"github.com/priomq/priomq/internal/group"
 	"github.com/priomq/priomq/internal/memory"
 	"github.com/priomq/priomq/internal/mqtt/message"
@@ -77,6 +78,7 @@ func (r *Router) unlock() {
 // Hello is what a CONNECT asks for.
 type Hello struct {
 	ID, User   string
+	Grant      auth.Grant
 	Remote     string
 	CleanStart bool
 	Expiry     uint32 // seconds that the session outlives the connection, or Forever
@@ -103,7 +105,7 @@ func (r *Router) Expiry(id string, asked uint32) uint32 {
 // connection that holds the session is ended first, so a session never has two.
 // What this changes on disk is safe when it returns.
 func (r *Router) Connect(hello Hello) (c *Client, resumed bool, refusal *wire.Fault) {
-	if !r.MayTake(hello.ID, hello.User) {
+	if !r.MayTake(hello.ID, hello.User, hello.Grant) {
 		return nil, false, NotEntitled
 	}
 	stored := false
@@ -130,13 +132,15 @@ func (r *Router) Connect(hello Hello) (c *Client, resumed bool, refusal *wire.Fa
 		s = nil
 	}
 	if resumed = s != nil; !resumed {
-		s = r.newSession(hello.ID, hello.User, hello.Expiry)
+		s = r.newSession(hello.ID, hello.User, hello.Grant, hello.Expiry)
+	} else {
+		r.logIn(s, hello.User, hello.Grant)
 	}
 	if hello.Granted != nil {
 		hello.Granted(s)
 	}
 	s.stopTimer()
-	s.user, s.expiry, s.will = hello.User, r.Expiry(s.id, hello.Expiry), hello.Will
+	s.expiry, s.will = r.Expiry(s.id, hello.Expiry), hello.Will
 	s.client = &Client{session: s, remote: hello.Remote, kick: hello.Kick, left: make(chan struct{})}
 	s.client.init(r)
 	s.worker.SetConnected(true)

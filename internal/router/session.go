@@ -48,6 +48,7 @@ type Session struct {
 	// Guarded by Router.mu.
 	client     *Client // nil while it is offline
 	user       string
+	grant      auth.Grant // of its last login, which holds while it is offline too
 	expiry     uint32
 	ending     bool // it ends with its connection, whatever its expiry
 	will       *Will
@@ -68,16 +69,19 @@ func (s *Session) Worker() *group.Worker { return s.worker }
 // Client returns the connection, or nil, and the last one's user and end. The table must be locked.
 func (s *Session) Client() (c *Client, user string, left time.Time) { return s.client, s.user, s.left }
 
+// Grant returns that of the last login. The table must be locked.
+func (s *Session) Grant() auth.Grant { return s.grant }
+
 // newSession adds a session. The caller holds Router.mu.
-func (r *Router) newSession(id, user string, expiry uint32) *Session {
+func (r *Router) newSession(id, user string, grant auth.Grant, expiry uint32) *Session {
 	if expiry == 0 || r.disk == nil {
-		return r.addSession(id, user, nil)
+		return r.addSession(id, user, grant, nil)
 	}
-	return r.addSession(id, user, &store.Restored{Session: r.disk.NewSession()})
+	return r.addSession(id, user, grant, &store.Restored{Session: r.disk.NewSession()})
 }
 
-func (r *Router) addSession(id, user string, stored *store.Restored) *Session {
-	s := &Session{id: id, user: user, queue: enqueue.Queue{Outbox: r.pool.NewOutbox(id)}}
+func (r *Router) addSession(id, user string, grant auth.Grant, stored *store.Restored) *Session {
+	s := &Session{id: id, queue: enqueue.Queue{Outbox: r.pool.NewOutbox(id)}}
 	if stored != nil {
 		s.stored, s.queue.Disk = stored.Session, r.disk
 		s.queue.Keep(s.stored, stored.Flights, stored.Waiting, stored.LastOrder)
@@ -85,7 +89,7 @@ func (r *Router) addSession(id, user string, stored *store.Restored) *Session {
 	s.recipient, s.worker, r.sessions[id] = s, group.NewWorker(id, user, s.queue), s
 	s.budget = r.memory
 	s.worker.SetConnected(false)
-	r.authorize(s)
+	r.logIn(s, user, grant)
 	return s
 }
 
@@ -146,7 +150,7 @@ func (r *Router) end(s *Session) {
 	switch {
 	case passesJobsOn:
 		// Until its jobs have moved it stays on disk, expired and under another id, so a restart takes the work up again.
-		s.stored.Save(store.Header{ID: endedPrefix + rand.Text(), User: s.user, Left: time.Now()})
+		s.stored.Save(store.Header{ID: endedPrefix + rand.Text(), User: s.user, Grant: string(s.grant), Left: time.Now()})
 		r.own.Jobs.CloseStoredQueue(s.id, s.queue, groups, s.stored.End)
 	case len(groups) == 0 && s.queue.Load(len(r.ledger.Levels)-1).Queue > largeBacklog:
 		go r.groups.CloseNonMemberQueue(s.id, s.queue)
@@ -191,8 +195,8 @@ func (s *Session) release(id uint16) {
 
 func (r *Router) publishWill(s *Session) {
 	m, connected := s.will.Message, s.will.Message.Received
-	m.Received, m.Lossless, s.will = time.Now(), false, nil // nobody can be held back
-	m.Level = max(m.Level, r.policy.Ceiling(s.user))        // it may have been lowered since the CONNECT
+	m.Received, m.Lossless, s.will = time.Now(), false, nil              // nobody can be held back
+	m.Level = max(m.Level, r.policy.Ceiling(s.user, s.grant.MaxLevel())) // it may have been lowered since the CONNECT
 	r.ledger.Levels[m.Level].Received.Add(1)
 	switch {
 	case !s.access.Load().MayWrite(m.Topic):

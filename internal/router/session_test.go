@@ -77,7 +77,7 @@ func TestWillObeysThePolicyOfItsMoment(t *testing.T) {
 		hello.Will.Message.Level = high
 		lowered, denied := n.connect(hello), n.connect(withWill(clean("denied"), 0))
 
-		n.SetPolicy(router.Policy{Ceiling: func(string) int { return low }})
+		n.SetPolicy(router.Policy{Ceiling: func(_, _ string) int { return low }})
 		lowered.breakOff()
 		expectSame(t, "received at the low level", n.ledger.Levels[low].Received.Load(), 1)
 		n.SetPolicy(policy(readACL(t, "topic read will")))

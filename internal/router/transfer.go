@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/priomq/priomq/internal/auth"
 	"github.com/priomq/priomq/internal/mqtt/message"
 )
 
@@ -48,6 +49,7 @@ func (t Table) End(s *Session) {
 // State is a session without the messages that wait for it. Other brokers know its fields by name.
 type State struct {
 	User          string
+	Grant         auth.Grant
 	Expiry        uint32
 	Subscriptions map[string]Options
 	Unreleased    []uint16
@@ -60,7 +62,7 @@ func (t Table) Export(s *Session) *State {
 	s.will = nil
 	s.save()
 	state := &State{
-		User: s.user, Expiry: s.expiry, Subscriptions: map[string]Options{},
+		User: s.user, Grant: s.grant, Expiry: s.expiry, Subscriptions: map[string]Options{},
 		Unreleased: slices.Collect(maps.Keys(s.unreleased)), Flights: s.queue.Flights(),
 	}
 	for filter, sub := range s.subscriptions {
@@ -91,7 +93,7 @@ func (t Table) Resume(s *Session, exported *State) {
 // Import makes a session from a state. Its outbox holds all messages back until its adoption ends.
 func (t Table) Import(id string, state *State, tag any) *Session {
 	r := t.router
-	s := r.newSession(id, state.User, state.Expiry)
+	s := r.newSession(id, state.User, state.Grant, state.Expiry)
 	s.expiry, s.left = r.Expiry(id, state.Expiry), time.Now()
 	s.Tag.Store(tag)
 	s.save()

@@ -11,6 +11,7 @@ import (
 // Header is what is stored of a session beside its subscriptions and messages.
 type Header struct {
 	ID, User  string
+	Grant     string // an auth.Grant
 	Expiry    uint32
 	Left      time.Time // zero while the client is connected
 	Will      *message.Message

@@ -105,7 +105,7 @@ func (d *Directory) Connect(hello router.Hello) (*router.Client, bool, *wire.Fau
 
 // deniedElsewhere tells whether another node has a session with the id that the user may not take.
 func (d *Directory) deniedElsewhere(hello router.Hello) bool {
-	if !d.router.Restricted() {
+	if !d.router.Restricted(hello.Grant) {
 		return false
 	}
 	if ours, here := d.holding(hello.ID); here && ours.Stamp > 0 {
@@ -113,7 +113,7 @@ func (d *Directory) deniedElsewhere(hello router.Hello) bool {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), takeoverTime)
 	defer cancel()
-	call := mesh.Call{Verb: mesh.AskClaim, Session: mesh.Holding{ID: hello.ID, User: hello.User}}
+	call := mesh.Call{Verb: mesh.AskClaim, Session: mesh.Holding{ID: hello.ID, User: hello.User, Grant: hello.Grant}}
 	var asking sync.WaitGroup
 	var denied atomic.Bool
 	for _, l := range d.node.KeepingUp() {
@@ -165,7 +165,7 @@ func (d *Directory) bringHere(hello router.Hello) bool {
 		if taken := d.claims.take(hello.ID); taken || d.claims.join(hello.ID) {
 			// A session from before this node's start may have a successor elsewhere.
 			ours, here := d.holding(hello.ID)
-			if here && (ours.Stamp > 0 || last) || taken && d.lookFor(mesh.Holding{ID: hello.ID, User: hello.User}) {
+			if here && (ours.Stamp > 0 || last) || taken && d.lookFor(mesh.Holding{ID: hello.ID, User: hello.User, Grant: hello.Grant}) {
 				return true
 			}
 			d.claims.drop(hello.ID)
@@ -205,7 +205,7 @@ func (l *link) Contest(theirs mesh.Holding) (left <-chan struct{}) {
 	if !l.loses(l.Link, theirs) {
 		return nil
 	}
-	if !theirs.Refusal && !l.router.MayTake(theirs.ID, theirs.User) {
+	if !theirs.Refusal && !l.mayTake(theirs) {
 		l.refuse(theirs)
 		return nil
 	}
@@ -214,6 +214,11 @@ func (l *link) Contest(theirs mesh.Holding) (left <-chan struct{}) {
 		l.Go(func() { l.merge(theirs) })
 	}
 	return left
+}
+
+// mayTake tells whether a login on the other node may have the session here with its id.
+func (l *link) mayTake(theirs mesh.Holding) bool {
+	return l.router.MayTake(theirs.ID, theirs.User, theirs.Grant)
 }
 
 // refuse ends a session that the other node has granted without this one's word, being of an older release or

@@ -72,7 +72,7 @@ func (d *Directory) finish(leaving *departure, arrived bool) {
 
 func (l *link) depart(winner mesh.Holding) (state *router.State, busy bool) {
 	// A node of an older release asks whatever the user's rights, and knows no refusal but this.
-	if !l.router.MayTake(winner.ID, winner.User) || !l.claims.take(winner.ID) {
+	if !l.mayTake(winner) || !l.claims.take(winner.ID) {
 		return nil, true
 	}
 	leaving := l.surrender(winner)

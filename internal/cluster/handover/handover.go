@@ -49,7 +49,7 @@ func recordOf(s *router.Session) *record {
 // holdingOf needs the table locked.
 func holdingOf(s *router.Session) mesh.Holding {
 	_, user, left := s.Client()
-	h := mesh.Holding{ID: s.ID(), User: user, Stamp: recordOf(s).stamp, Cleaned: recordOf(s).cleaned}
+	h := mesh.Holding{ID: s.ID(), User: user, Grant: s.Grant(), Stamp: recordOf(s).stamp, Cleaned: recordOf(s).cleaned}
 	if h.Stamp == 0 { // after a crash the time is a guess, which must not beat a live connection
 		h.Stamp = math.MinInt64 + max(left.Unix(), 0)
 	}
@@ -113,7 +113,7 @@ func (l *link) Answer(c mesh.Call) (r mesh.Result) {
 		r.Busy = l.claims.taken(id)
 		holding, here := l.holding(id)
 		r.Stamp, r.Yes = holding.Stamp, here
-		r.Denied = here && !l.router.MayTake(id, c.Session.User)
+		r.Denied = here && !l.mayTake(c.Session)
 	case mesh.AskTakeOver:
 		l.yield(c.Session)
 	case mesh.AskTake:

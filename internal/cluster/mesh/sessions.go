@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/priomq/priomq/internal/auth"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/router"
 )
@@ -32,6 +33,7 @@ type SessionLink interface {
 // Holding says that a node has a session. Of two with one id, the later stamp wins.
 type Holding struct {
 	ID, User string
+	Grant    auth.Grant
 	Stamp    int64 // of its last connection; negative if that was before the node started, or it has left
 	Cleaned  int64 // the stamp of the clean start that began it, or 0; nothing earlier is wanted
 	Refusal  bool  // it answers a session whose user had no right to take the id, which must give way
