@@ -106,6 +106,7 @@ func (b *Broker) release() error {
 		b.node.Close()
 	}
 	b.router.Close()
+	b.closeLogins()
 	if b.store != nil {
 		if err := b.store.Close(); err != nil {
 			return fmt.Errorf("the last changes did not reach the store: %w", err)

@@ -142,6 +142,9 @@ type Auth struct {
 	// PasswordFile and ACLFile are in Mosquitto's formats.
 	PasswordFile string `yaml:"password_file,omitempty"`
 	ACLFile      string `yaml:"acl_file,omitempty"`
+	// JWT and HTTP are further ways to log in.
+	JWT  JWT       `yaml:"jwt,omitempty"`
+	HTTP HTTPLogin `yaml:"http,omitempty"`
 	// MaxLevel is the most urgent level that a client's messages can get. Empty means the top one.
 	MaxLevel string          `yaml:"max_level,omitempty"`
 	Users    map[string]User `yaml:"users,omitempty"`

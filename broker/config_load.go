@@ -70,7 +70,7 @@ func locate(name, folder string) (string, error) {
 
 // files returns the settings that name a file or a folder.
 func (c *Config) files() []*string {
-	files := append(c.Admin.TLS.files(), &c.Admin.TokenFile, &c.Auth.PasswordFile, &c.Auth.ACLFile)
+	files := append(append(c.Admin.TLS.files(), &c.Admin.TokenFile), c.Auth.files()...)
 	if c.Storage.Path != none {
 		files = append(files, &c.Storage.Path)
 	}
@@ -103,7 +103,7 @@ func (c Config) Check(out io.Writer) error {
 	if err := c.repeatedInRoute(); err != nil {
 		return err
 	}
-	c.Bridges = withoutSecrets(c.Bridges)
+	c.Bridges, c.Auth = withoutSecrets(c.Bridges), c.Auth.withoutSecrets()
 	encoder := yaml.NewEncoder(out)
 	encoder.SetIndent(2)
 	if err := encoder.Encode(c); err != nil {

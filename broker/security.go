@@ -26,7 +26,7 @@ func (c Config) readSecurity(gate *auth.Gate) (s security, err error) {
 	if s.rules.Classifier, err = c.classifier(); err != nil {
 		return s, err
 	}
-	if s.logins, err = c.readLogins(); err != nil {
+	if s.logins, err = c.readLogins(s.rules.Classifier, gate); err != nil {
 		return s, err
 	}
 	if c.Auth.ACLFile != "" {
@@ -92,6 +92,9 @@ func (c Config) admitsAnonymous(l Listener) bool {
 
 // validateAuth refuses a listener that nobody could log in to.
 func (c Config) validateAuth() error {
+	if err := c.validateLogins(); err != nil {
+		return err
+	}
 	const fixes = `either give users passwords with "auth: {password_file: FILE}" (priomq passwd writes the file), ` +
 		`or let anyone who can reach it connect with "auth: {anonymous: true}"`
 	for i, listener := range c.Listeners {
@@ -108,7 +111,8 @@ func (c Config) validateAuth() error {
 
 // apply puts security into force.
 func (b *Broker) apply(c Config, s security) {
-	s.logins.inherit(b.logins)
+	s.logins.start(b.logins, b.log)
+	s.logins.warn(c.Auth, b.log)
 	b.logins = s.logins
 	b.router.SetPolicy(s.policy)
 	for i, l := range b.listeners {

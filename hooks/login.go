@@ -49,8 +49,7 @@ func (c *conn) logIn(claim auth.Claim) (auth.Grant, *wire.Fault) {
 	return login.Grant, nil
 }
 
-// The code is MQTT's "Maximum connect time", after which a client may connect again.
-var loginExpired = &wire.Fault{Code: wire.ConnectTimeOver, Reason: "the token has expired; connect with a new one"}
+var loginExpired = &wire.Fault{Code: wire.NotAuthorized, Reason: "the token has expired; connect with a new one"}
 
 // reviewAfter has the login checked again when the rules change, and ends the connection when it expires.
 func (c *conn) reviewAfter(r *rules, claim auth.Claim) {

@@ -103,6 +103,11 @@ func (d *Directory) Connect(hello router.Hello) (*router.Client, bool, *wire.Fau
 	return client, resumed, refusal
 }
 
+// wanted returns the session that a CONNECT asks for.
+func wanted(hello router.Hello) mesh.Holding {
+	return mesh.Holding{ID: hello.ID, User: hello.User, Grant: hello.Grant, KnowsGrants: true}
+}
+
 // deniedElsewhere tells whether another node has a session with the id that the user may not take.
 func (d *Directory) deniedElsewhere(hello router.Hello) bool {
 	if !d.router.Restricted(hello.Grant) {
@@ -113,7 +118,7 @@ func (d *Directory) deniedElsewhere(hello router.Hello) bool {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), takeoverTime)
 	defer cancel()
-	call := mesh.Call{Verb: mesh.AskClaim, Session: mesh.Holding{ID: hello.ID, User: hello.User, Grant: hello.Grant}}
+	call := mesh.Call{Verb: mesh.AskClaim, Session: wanted(hello)}
 	var asking sync.WaitGroup
 	var denied atomic.Bool
 	for _, l := range d.node.KeepingUp() {
@@ -165,7 +170,7 @@ func (d *Directory) bringHere(hello router.Hello) bool {
 		if taken := d.claims.take(hello.ID); taken || d.claims.join(hello.ID) {
 			// A session from before this node's start may have a successor elsewhere.
 			ours, here := d.holding(hello.ID)
-			if here && (ours.Stamp > 0 || last) || taken && d.lookFor(mesh.Holding{ID: hello.ID, User: hello.User, Grant: hello.Grant}) {
+			if here && (ours.Stamp > 0 || last) || taken && d.lookFor(wanted(hello)) {
 				return true
 			}
 			d.claims.drop(hello.ID)
@@ -217,7 +222,11 @@ func (l *link) Contest(theirs mesh.Holding) (left <-chan struct{}) {
 }
 
 // mayTake tells whether a login on the other node may have the session here with its id.
+// A node that knows no grants gets no session that has one: it would serve its subscriptions without that limit.
 func (l *link) mayTake(theirs mesh.Holding) bool {
+	if ours, _ := l.holding(theirs.ID); ours.Grant != "" && !theirs.KnowsGrants {
+		return false
+	}
 	return l.router.MayTake(theirs.ID, theirs.User, theirs.Grant)
 }
 

@@ -49,7 +49,7 @@ func recordOf(s *router.Session) *record {
 // holdingOf needs the table locked.
 func holdingOf(s *router.Session) mesh.Holding {
 	_, user, left := s.Client()
-	h := mesh.Holding{ID: s.ID(), User: user, Grant: s.Grant(), Stamp: recordOf(s).stamp, Cleaned: recordOf(s).cleaned}
+	h := mesh.Holding{ID: s.ID(), User: user, Grant: s.Grant(), KnowsGrants: true, Stamp: recordOf(s).stamp, Cleaned: recordOf(s).cleaned}
 	if h.Stamp == 0 { // after a crash the time is a guess, which must not beat a live connection
 		h.Stamp = math.MinInt64 + max(left.Unix(), 0)
 	}

@@ -37,6 +37,8 @@ type Holding struct {
 	Stamp    int64 // of its last connection; negative if that was before the node started, or it has left
 	Cleaned  int64 // the stamp of the clean start that began it, or 0; nothing earlier is wanted
 	Refusal  bool  // it answers a session whose user had no right to take the id, which must give way
+	// KnowsGrants is false from a release that would drop a session's grant.
+	KnowsGrants bool
 }
 
 // Clock stamps connections. It never falls behind a stamp that it has seen, so a

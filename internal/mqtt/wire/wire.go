@@ -67,7 +67,6 @@ const (
 	TooLarge            Code = 0x95
 	QuotaExceeded       Code = 0x97
 	AdministrativeClose Code = 0x98
-	ConnectTimeOver     Code = 0xA0
 )
 
 // Failed tells whether the code reports an error.
