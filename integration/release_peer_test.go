@@ -94,6 +94,19 @@ func TestLastRelease(t *testing.T) {
 		expectOrder(t, plc, "fire")
 	})
 
+	t.Run("session with a grant", func(t *testing.T) {
+		c := newCluster(t, 2, "")
+		c[0].launch = launchReleased
+		c[1].configureNode(tokenAuth, "")
+		c[1].putFile("secret", tokenSecret)
+		c.start()
+		plc := c[1].connect(lastingWith(t, "plc", claims{"sub": "ann", "topics": []string{"plant/#"}}))
+		plc.Subscribe("#", 1)
+		expectLoginCode(t, c[0].url("mqtt"), lastingAs("ann", "plc"), 0x89)
+		publish(t, c[0].connect(options{}), on("secret/a", "leak", ""), on("plant/alarm", "fire", ""))
+		expectOrder(t, plc, "fire")
+	})
+
 	t.Run("data folder", func(t *testing.T) {
 		b := newBroker(t, "")
 		launchCurrent := b.launch

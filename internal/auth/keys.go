@@ -11,7 +11,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/MicahParks/jwkset"
 
@@ -49,7 +48,7 @@ func ReadSecrets(path string) (keys Keys, err error) {
 		return nil, fmt.Errorf("%s holds a PEM key, not a secret; name it in key_file instead", path)
 	}
 	for line := range strings.Lines(text) {
-		if line = strings.TrimSpace(line); !utf8.ValidString(line) || wire.HasControls(line) {
+		if line = strings.TrimSpace(line); wire.HasControls(line) {
 			return nil, fmt.Errorf("%s is not text; %s", path, fix)
 		} else if line != "" {
 			keys = append(keys, key{algorithms: []string{"HS256", "HS384", "HS512"}, material: []byte(line)})

@@ -39,7 +39,13 @@ func getter(bucket *bbolt.Bucket) func(key []byte) []byte {
 // putRecord adds or replaces a record. The format is raised with the first record that
 // needs it, in the same transaction, so a kill leaves a whole store of one format or the other.
 func putRecord(bucket *bbolt.Bucket, key, sealed []byte) error {
-	if len(sealed) <= pageSizeOf(bucket) {
+	large := len(sealed) > pageSizeOf(bucket)
+	if large || hasGrant(key, sealed) {
+		if err := raiseFormat(bucket); err != nil {
+			return err
+		}
+	}
+	if !large {
 		err := bucket.Put(key, sealed)
 		if err != nil && bucket.DeleteBucket(key) == nil { // it was large until now
 			err = bucket.Put(key, sealed)
@@ -53,12 +59,14 @@ func putRecord(bucket *bbolt.Bucket, key, sealed []byte) error {
 	if err != nil {
 		return err
 	}
-	if present := []byte(strconv.Itoa(format)); !bytes.Equal(bucket.Get([]byte(formatKey)), present) {
-		if err := bucket.Put([]byte(formatKey), present); err != nil {
-			return err
-		}
-	}
 	return apart.Put(apartKey, sealed)
+}
+
+func raiseFormat(bucket *bbolt.Bucket) error {
+	if present := []byte(strconv.Itoa(format)); !bytes.Equal(bucket.Get([]byte(formatKey)), present) {
+		return bucket.Put([]byte(formatKey), present)
+	}
+	return nil
 }
 
 // deleteRecord removes a record, if there is one.

@@ -56,6 +56,9 @@ func (s *Session) Save(h Header) {
 
 func (t *levelTable) encodeHeader(h Header) []byte {
 	b := appendTime(appendNumbers(appendBytes(appendBytes(nil, h.ID), h.User), uint64(h.Expiry)), h.Left)
+	if h.Grant != "" {
+		b = appendBytes(appendNumbers(b, grantMark), h.Grant)
+	}
 	if h.Will != nil {
 		b = t.appendMessage(appendNumbers(b, uint64(h.WillDelay)), h.Will)
 	}
@@ -63,11 +66,32 @@ func (t *levelTable) encodeHeader(h Header) []byte {
 }
 
 func (t *levelTable) readHeader(r *reader) Header {
-	h := Header{ID: r.text(), User: r.text(), Expiry: uint32(r.number()), Left: r.time()}
+	h := readHeaderBeforeWill(r)
 	if len(r.rest) > 0 {
 		h.WillDelay, h.Will = uint32(r.number()), t.readMessage(r)
 	}
 	return h
+}
+
+// grantMark is no will's delay. Since format 2 it and a grant may come before the will.
+const grantMark = 1 << 32
+
+func readHeaderBeforeWill(r *reader) Header {
+	h := Header{ID: r.text(), User: r.text(), Expiry: uint32(r.number()), Left: r.time()}
+	if ahead := *r; ahead.number() == grantMark {
+		h.Grant = ahead.text()
+		*r = ahead
+	}
+	return h
+}
+
+// hasGrant tells whether a record is a header that format 1 cannot hold.
+func hasGrant(key, sealed []byte) bool {
+	if key[0] != kindSession || len(key) != sessionPrefixSize+1 || key[sessionPrefixSize] != partHeader {
+		return false
+	}
+	r := unseal(key, sealed)
+	return readHeaderBeforeWill(&r).Grant != ""
 }
 
 // Subscribe records a subscription.

@@ -18,6 +18,9 @@ func (s *Source) Errorf(path, format string, args ...any) error {
 	return s.errorAt(s.line(path), path, fmt.Errorf(format, args...))
 }
 
+// Has tells whether the file has the key at a path, even with an empty value.
+func (s *Source) Has(path string) bool { return s != nil && s.lines[path] > 0 }
+
 func (s *Source) line(path string) int {
 	if s == nil {
 		return 0
