@@ -6,7 +6,7 @@ import (
 	"github.com/priomq/priomq/internal/settings/strictyaml"
 )
 
-// Reload reads the certificates, passwords and access rules again, and takes
+// Reload reads the certificates, passwords, keys and access rules again, and takes
 // from config all of Auth, all of Priority but its Levels, each listener's
 // TLS, Origins, ProxyProtocol and TrustedProxies, Admin's TokenFile and TLS, and Bridges.
 // Clients that are still allowed stay connected, as do unchanged bridges.

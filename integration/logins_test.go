@@ -51,9 +51,11 @@ func startWithTokens(t *testing.T) *broker {
 
 func TestTokenOrServiceAloneClosesTheBroker(t *testing.T) {
 	t.Parallel()
-	for _, b := range []*broker{startWithTokens(t), startBroker(t, serviceAuth(t, func(w http.ResponseWriter, _ map[string]string) {
-		w.WriteHeader(http.StatusForbidden)
-	}))} {
+	refuseAll := serviceAuth(t, func(w http.ResponseWriter, _ map[string]string) { w.WriteHeader(http.StatusForbidden) })
+	for _, settings := range []string{tokenAuth, refuseAll} {
+		b := newBroker(t, settings+"\nadmin: {address: '127.0.0.1:0'}")
+		b.putFile("secret", tokenSecret)
+		b.start()
 		expectLoginCode(t, b.url("mqtt"), options{}, loginDenied)
 		expectLoginCode(t, b.url("mqtt"), as("ann"), loginWrong)
 		b.operator().expect(http.StatusForbidden, "DELETE /api/v1/sessions/any")

@@ -21,7 +21,7 @@ var anyLevels = sync.OnceValue(func() *levelTable {
 func withoutWill(key, sealed []byte) []byte {
 	r := unseal(key, sealed)
 	h := anyLevels().readHeader(&r)
-	return seal(key, anyLevels().encodeHeader(Header{ID: h.ID, User: h.User, Expiry: h.Expiry, Left: time.Now()}))
+	return seal(key, anyLevels().encodeHeader(Header{ID: h.ID, User: h.User, Grant: h.Grant, Expiry: h.Expiry, Left: time.Now()}))
 }
 
 // reconciler makes the records of a draft agree with each other, after some were lost.
