@@ -57,7 +57,9 @@ func (c *conn) acknowledge(p promise) {
 
 func (c *conn) keeper() *acks.Keeper {
 	if c.answers.keeper == nil { // PUBCOMPs are never held, so the limit leaves room for them
-		c.answers.keeper = &acks.Keeper{Outlet: c.dispatcher, Peer: c.peer, Limit: 3 * mostPromises, MayRefuse: c.mayRefuse}
+		c.answers.keeper = &acks.Keeper{
+			Outlet: c.dispatcher, Peer: c.peer, Limit: 3 * mostPromises, MayRefuse: c.mayRefuse, Withhold: c.client.Withholder(),
+		}
 	}
 	return c.answers.keeper
 }

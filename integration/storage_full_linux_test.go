@@ -56,6 +56,34 @@ func TestFailingDiskRefusesKeepsLiveTrafficAndRecovers(t *testing.T) {
 	expectOnly(t, b.connect(newcomer), "after")
 }
 
+// A PUBCOMP frees the packet id. Were it still on disk, a restart would take the next message with it for a repeat.
+func TestPubcompWaitsUntilAFailingDiskHasTheRelease(t *testing.T) {
+	t.Parallel()
+	b, writer := startBroker(t, ""), options{ID: "writer", Persistent: true}
+	b.subscribeAndLeave(reader, "data")
+	pub := b.connect(writer)
+	pub.Send(publishPacket(77, atQoS(2, msg("first", ""))))
+	pub.Expect(packets.Pubrec)
+
+	b.limitFileSize(0)
+	for range 2 { // the second PUBREL is for an id that only the disk still has
+		pub = b.connect(writer)
+		sendAck(pub, packets.Pubrel, 77)
+		pub.Send(publishPacket(78, atQoS(2, on("live", "unstored", ""))))
+		pub.Expect(packets.Pubrec)
+		sendAck(pub, packets.Pubrel, 78)
+		expectSame(t, "the id of the first PUBCOMP", pub.Expect(packets.Pubcomp).PacketID, 78)
+	}
+	b.limitFileSize(unix.RLIM_INFINITY)
+	expectSame(t, "the id of the withheld PUBCOMP", pub.Expect(packets.Pubcomp).PacketID, 77)
+
+	b.killAndStart()
+	pub = b.connect(writer)
+	pub.Send(publishPacket(77, atQoS(2, msg("second", ""))))
+	pub.Expect(packets.Pubrec)
+	expectOnly(t, b.connect(reader), "first second")
+}
+
 func TestBridgeKeepsInboundInOrderThroughAFailingDisk(t *testing.T) {
 	t.Parallel()
 	b, far := startScripted(t, "in: [{topic: data, prefix: site/, qos: 2}]", "")

@@ -129,6 +129,14 @@ func (c *Client) Release(id uint16) (wire.Code, *store.Commit) {
 	return code, c.router.disk.Latest()
 }
 
+// Withholder returns the session's store.Session.AfterRelease, which any goroutine may call, or nil if it is not stored.
+func (c *Client) Withholder() func(id uint16, answer func()) bool {
+	if c.session.stored == nil {
+		return nil
+	}
+	return c.session.stored.AfterRelease
+}
+
 // Sync waits until the session's subscriptions hold for all publishers, and returns the commit that stores them, or nil.
 func (c *Client) Sync() (commit *store.Commit) {
 	c.Wakes.Flush()

@@ -29,6 +29,8 @@ type change struct {
 
 // batch is the changes of one commit. A later change of a key replaces an earlier one.
 type batch struct {
+	answers map[string]func() // by key; see AfterRelease
+
 	stateBytes int64 // of sessions, wills and subscriptions
 
 	commit    *Commit

@@ -87,6 +87,7 @@ func (s *Store) conclude(b *batch, err error) {
 		s.failure = failure{}
 		s.options.Log.Info().Msg("the store takes messages again")
 	}
+	s.answerReleases(b, err)
 	b.commit.finish(err)
 	if s.hasChores() {
 		s.next().hurry()

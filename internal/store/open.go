@@ -85,6 +85,7 @@ func (s *Store) load() (*Contents, error) {
 	if err := guard(s.attach); err != nil {
 		return nil, explain(err)
 	}
+	_ = os.Remove(s.path() + ".new") // a killed repair or compaction leaves it, as large as the data
 	close(s.created)
 	return contents, nil
 }
@@ -92,7 +93,7 @@ func (s *Store) load() (*Contents, error) {
 type newerFormat int
 
 func (n newerFormat) Error() string {
-	return fmt.Sprintf("it has format %d, and this priomq reads up to %d; run the newer priomq that wrote it", int(n), format)
+	return fmt.Sprintf("it has format %d, and this priomq reads up to %d; run the newer priomq that wrote it, or if none did, the number is damaged: restore a backup", int(n), format)
 }
 
 func explain(err error) error {

@@ -67,6 +67,7 @@ func TestOpenExplainsWhatItRefuses(t *testing.T) {
 		"it is not a priomq store":    edit(func(tx *bbolt.Tx) error { return tx.DeleteBucket(bucketName) }),
 		"it names no format":          put(formatKey, []byte("0")),
 		"it has format 99":            put(formatKey, []byte("99")),
+		"the number is damaged":       put(formatKey, []byte("6")),
 		"does not match its checksum": put(leaseKey, []byte("altered")),
 		"a record cannot be read":     put("x", seal([]byte("x"), nil)),
 	} {
@@ -82,6 +83,18 @@ func TestOpenExplainsWhatItRefuses(t *testing.T) {
 				t.Error("the file has changed")
 			}
 		})
+	}
+}
+
+func TestStartRemovesTheDraftOfAKilledRewrite(t *testing.T) {
+	t.Parallel()
+	options := testOptions(copyOf(t, fixtureFolder(2)))
+	draft := options.Path() + ".new"
+	must(t, os.WriteFile(draft, []byte("half of a store"), 0o600))
+	s, _ := open(t, options)
+	must(t, s.Close())
+	if _, err := os.Stat(draft); !os.IsNotExist(err) {
+		t.Errorf("the draft is still there: %v", err)
 	}
 }
 

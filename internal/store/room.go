@@ -36,6 +36,7 @@ func (s *Store) Size() int64 { return s.used.Load() + s.incoming.Load() }
 func (s *Store) measure(db *bbolt.DB) {
 	_ = db.View(func(tx *bbolt.Tx) error {
 		stats := db.Stats()
+		s.confirmed.Store(int64(tx.ID()))
 		s.extent = tx.Size()
 		s.used.Store(s.extent - int64(stats.FreePageN+stats.PendingPageN)*int64(s.pageSize))
 		return nil

@@ -58,6 +58,8 @@ type Store struct {
 	backups  backups
 	damage   damage
 
+	confirmed atomic.Int64 // bbolt's number of the newest commit that has succeeded
+
 	// gate is read-held from Begin to End, so that a commit takes all of a
 	// publish or none of it.
 	gate sync.RWMutex

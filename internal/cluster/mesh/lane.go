@@ -44,7 +44,7 @@ var lanePeer = wire.Peer{Version: wire.V5, ReceiveMaximum: laneWindow, Terse: tr
 func newLane(l *Link, level int, p *pipe) *lane {
 	ln := &lane{link: l, level: level, pipe: p, client: l.Peer.lanes[level]}
 	ln.dispatcher = ln.client.Outbox().Attach(ln, lanePeer, nil, ln.sealer.seal, l.fail)
-	ln.keeper = acks.Keeper{Outlet: ln.dispatcher, Peer: lanePeer, Limit: 2 * laneWindow}
+	ln.keeper = acks.Keeper{Outlet: ln.dispatcher, Peer: lanePeer, Limit: 2 * laneWindow, Withhold: ln.client.Withholder()}
 	return ln
 }
 

@@ -63,6 +63,9 @@ type Keeper struct {
 	// MayRefuse is asked about a message whose commit has failed. If it says no,
 	// nothing more is answered. Nil says yes.
 	MayRefuse func(Promise) bool
+	// Withhold is asked about a PUBCOMP whose commit has failed. If it says yes, it calls answer
+	// when the PUBCOMP is safe to send. Later promises do not wait for that. Nil says no.
+	Withhold func(id uint16, answer func()) bool
 
 	fresh  []Promise // since the last Flush
 	behind bool      // the goroutine may still have some
@@ -148,8 +151,13 @@ func (k *Keeper) keep(promises []Promise) bool {
 			packets = packets[:0]
 			continue
 		}
-		// The store writes a release once it can, so a PUBCOMP has nothing to refuse.
-		if p.Commit.Wait() != nil && p.Kind != wire.Pubcomp {
+		switch {
+		case p.Commit.Wait() == nil:
+		case p.Kind == wire.Pubcomp: // it has nothing to refuse: the store writes a release once it can
+			if k.withholds(p) {
+				continue
+			}
+		default:
 			packets = k.send(packets) // MayRefuse may end the connection
 			if k.MayRefuse != nil && !k.MayRefuse(p) {
 				return false
@@ -160,6 +168,10 @@ func (k *Keeper) keep(promises []Promise) bool {
 	}
 	k.send(packets)
 	return true
+}
+
+func (k *Keeper) withholds(p Promise) bool {
+	return k.Withhold != nil && k.Withhold(p.ID, func() { k.send(p.Append(nil, k.Peer)) })
 }
 
 // send writes the packets, and returns their memory for the next.
