@@ -78,6 +78,9 @@ func (w *writer) apply(b *batch) error {
 	}
 	// In key order, because bbolt splits its nodes only at the commit.
 	slices.Sort(names)
+	if err := checkLinks(w.bucket, names...); err != nil {
+		return err
+	}
 	for _, name := range names {
 		if err := w.change([]byte(name), b.changes[name]); err != nil {
 			return err

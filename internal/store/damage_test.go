@@ -1,12 +1,55 @@
 package store
 
 import (
+	"encoding/binary"
 	"os"
 	"testing"
 	"time"
 
 	"github.com/priomq/priomq/internal/mqtt/message"
 )
+
+// loopLink points the last link of every branch page at that page.
+func loopLink(data []byte) {
+	for number := 2; number < len(data)/systemPage; number++ {
+		page, order := data[number*systemPage:], binary.NativeEndian
+		if order.Uint64(page) == uint64(number) && order.Uint16(page[8:]) == 1 {
+			order.PutUint64(page[16*int(order.Uint16(page[10:]))+8:], uint64(number))
+		}
+	}
+}
+
+func TestLinkThatLoopsIsRepairedWhileRunning(t *testing.T) {
+	t.Parallel()
+	for _, byCommit := range []bool{true, false} {
+		options, last := testOptions(t.TempDir()), uint64(300)
+		s, _ := open(t, options)
+		s.Begin()
+		session := s.NewSession()
+		session.Save(Header{ID: "client"})
+		for order := uint64(1); order <= last; order++ {
+			add(t, session, order, numberedDelivery(order, systemPage/20))
+		}
+		must(t, s.End().Wait())
+		edit(t, options.Path(), loopLink)
+		if byCommit {
+			last++
+			s.Begin()
+			add(t, session, last, numberedDelivery(last, 1))
+			must(t, s.End().Wait())
+		}
+		var page []message.Stored
+		for deadline := time.Now().Add(time.Minute); len(page) == 0 && time.Now().Before(deadline); time.Sleep(10 * time.Millisecond) {
+			page, _, _ = session.Read(2, message.Span{First: last, Last: last, Count: 1}, 1)
+		}
+		must(t, s.Close())
+		report, err := Check(options)
+		must(t, err)
+		if len(page) != 1 || s.Damaged() == 0 || report.Count > 0 || report.Messages != int(last) {
+			t.Errorf("by commit %t: read %d, %d counted as damaged, and the check gives %+v", byCommit, len(page), s.Damaged(), report)
+		}
+	}
+}
 
 func TestDamageWhileRunningStaysLocal(t *testing.T) {
 	t.Parallel()

@@ -3,6 +3,8 @@ package store
 import (
 	"os"
 
+	"go.etcd.io/bbolt"
+
 	"github.com/priomq/priomq/internal/store/boltfile"
 )
 
@@ -16,6 +18,17 @@ func checkPages(path string) (tornHeader bool, err error) {
 		return nil
 	})
 	return tornHeader, err
+}
+
+// checkLinks must come before bbolt searches for some sorted keys in a file that may have decayed since the start.
+func checkLinks(bucket *bbolt.Bucket, keys ...string) error {
+	tx := bucket.Tx()
+	file, err := os.Open(tx.DB().Path())
+	if err != nil {
+		return nil //nolint:nilerr // A lack of descriptors must not stop commits, which need none.
+	}
+	defer func() { _ = file.Close() }()
+	return boltfile.FindLoop(file, pageSizeOf(bucket), tx.Size(), uint64(bucket.Root()), keys)
 }
 
 // walk goes through a file, and keeps it open for what is to be done then.

@@ -103,6 +103,9 @@ func (s *Session) readPastDamage(level int, span message.Span, bytes int, cause 
 // read returns the order through which it has read. Only a damaged page makes it fail.
 func (r *pageRead) read(level uint16, span message.Span, room int) (through uint64, err error) {
 	cursor, first, last := r.bucket.Cursor(), entryKey(r.number, level, span.First), entryKey(r.number, level, span.Last)
+	if err := checkLinks(r.bucket, string(first)); err != nil {
+		return 0, err
+	}
 	var previous []byte
 	for key, value := cursor.Seek(first); key != nil; key, value = cursor.Next() {
 		if bytes.Compare(key, last) > 0 {
