@@ -118,7 +118,7 @@ func (s *Store) Put(m *message.Message) {
 	}
 }
 
-// Preview makes a message that fits the one that walks see, ahead of the Put that takes it to the disk.
+// Preview makes a message that fits the one that walks see. Unless it is a removal, the caller writes it to the disk.
 func (s *Store) Preview(m *message.Message) {
 	if len(m.Payload) == 0 {
 		s.remove(m)

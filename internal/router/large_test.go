@@ -30,7 +30,8 @@ func TestAPolicyReachesEachOfManySessions(t *testing.T) {
 	defer n.stop()
 	for i := range sessions {
 		c, _, _ := n.Connect(persistent(fmt.Sprint(i)))
-		c.Subscribe("a", router.Options{QoS: 1})
+		_, refusal := c.Subscribe("a", router.Options{QoS: 1})
+		expectSame(t, "refused", refusal != nil, false)
 		c.Leave(router.Forever, false)
 	}
 	p := n.NewPublisher()

@@ -56,27 +56,35 @@ func (p *Publisher) announce(m *message.Message, route func(*message.Message)) {
 // no room, a sender that can be told is refused; any other's message is still delivered.
 func (p *Publisher) Route(m *message.Message, answerable bool) wire.Code {
 	if !m.Retain {
-		return p.fanOut(m)
+		return p.fanOut(m, p.match(m))
 	}
 	defer p.router.retained.LockTopic(m.Topic)()
-	switch p.beginRetain(m, !answerable) {
-	case retainAccepted:
-		defer p.finishRetain(m)
-	case retainNoRoom:
-		if answerable {
-			return wire.QuotaExceeded
-		}
-	case retainOutdated:
+	p.router.retained.Lock()
+	keep := false
+	switch {
+	case p.Stage != nil && !p.Stage.Retains(m):
+	case p.roomToRetain(m):
+		keep = true
+	case answerable:
+		p.router.retained.Unlock()
+		return wire.QuotaExceeded
+	default:
+		p.router.retained.Delete(m.Topic) // it is out of date
 	}
-	return p.fanOut(m)
+	return p.fanOutRetained(m, keep)
 }
 
-// fanOut finds the subscriptions that match a message, and offers it to each.
-func (p *Publisher) fanOut(m *message.Message) wire.Code {
-	var lock *sync.RWMutex
+// match finds the subscriptions that match a message, and returns the index's lock that fanOut releases.
+func (p *Publisher) match(m *message.Message) (lock *sync.RWMutex) {
 	p.matches, lock = p.router.index.match(m.Topic, p.stripe, p.matches)
+	p.Wide = lock != p.stripe
+	return lock
+}
+
+// fanOut offers a message to each of its matches.
+func (p *Publisher) fanOut(m *message.Message, lock *sync.RWMutex) wire.Code {
 	defer lock.RUnlock()
-	p.Offered, p.Accepted, p.Wide = 0, 0, lock != p.stripe
+	p.Offered, p.Accepted = 0, 0
 	for _, list := range p.matches {
 		for _, sub := range *list {
 			if p.Stage == nil || p.Stage.Admits(sub, m) {
@@ -97,7 +105,7 @@ func (p *Publisher) fanOut(m *message.Message) wire.Code {
 		p.pushPostponed()
 	}
 	clear(p.matches)
-	p.matches, p.Wide = p.matches[:0], false
+	p.matches = p.matches[:0]
 
 	switch {
 	case p.Offered == 0:

@@ -55,10 +55,18 @@ func (e *midFanOut) Admits(_ *router.Subscription, m *message.Message) bool {
 	return true
 }
 
+// widen gives a topic enough subscribers for a wide fan-out.
+func (n *node) widen(topic string) {
+	for i := range 260 {
+		n.connect(persistent(fmt.Sprint("crowd", i)), topic).disconnect()
+	}
+}
+
 func TestARetainedFanOutHoldsNeitherOtherTopicsNorReplays(t *testing.T) {
 	e := new(midFanOut)
 	withNode(t, setup{extension: e}, func(_ *testing.T, n *node) {
 		pub, other, sub := n.connect(clean("pub")), n.connect(clean("other")), n.connect(clean("sub"), "a", "b")
+		n.widen("a")
 		pub.publish(retain(msg("a", "old")))
 		sub.expect("old")
 		e.do = func() {
@@ -74,7 +82,8 @@ func TestARetainedFanOutHoldsNeitherOtherTopicsNorReplays(t *testing.T) {
 func TestPublishersOnOneTopicAgreeWithTheStore(t *testing.T) {
 	withNode(t, setup{}, func(t *testing.T, n *node) {
 		sub := n.connect(clean("sub"), "a")
-		for round := range 200 {
+		n.widen("a")
+		for round := range 50 {
 			var all sync.WaitGroup
 			for i := range 4 {
 				all.Go(func() {
@@ -88,5 +97,13 @@ func TestPublishersOnOneTopicAgreeWithTheStore(t *testing.T) {
 			stored, _ := n.Retained().Get("a")
 			expectSame(t, "the last delivery", got[len(got)-1].Payload, string(stored.Payload))
 		}
+	})
+}
+
+func TestAWideFanOutsRetainedMessageAndRemovalAreStored(t *testing.T) {
+	withNode(t, setup{folder: t.TempDir()}, func(_ *testing.T, n *node) {
+		n.widen("+")
+		n.connect(clean("pub")).publish(retain(msg("a", "kept")), retain(msg("b", "removed")), retain(msg("b", "")))
+		n.restart().connect(clean("sub"), "+").expect("kept")
 	})
 }

@@ -4,51 +4,49 @@ import (
 	"time"
 
 	"github.com/priomq/priomq/internal/mqtt/message"
+	"github.com/priomq/priomq/internal/mqtt/wire"
 	"github.com/priomq/priomq/internal/stats"
 )
 
-// A retained message is delivered between beginRetain and finishRetain, with its topic locked and
-// the store not. So a topic's messages reach the store and all subscribers in one order. The store
-// shows a message before anyone gets it, so a replay never follows it with an older one.
-
-type retainResult int
-
-const (
-	retainAccepted retainResult = iota
-	retainOutdated
-	retainNoRoom
-)
-
-// beginRetain puts a message into the store's memory. If there is no room, and it is to be
-// delivered regardless, the topic's old message goes.
-func (p *Publisher) beginRetain(m *message.Message, regardless bool) retainResult {
-	store := p.router.retained
-	store.Lock()
-	defer store.Unlock()
-	switch disk := store.Disk(m); {
-	case p.Stage != nil && !p.Stage.Retains(m):
-		return retainOutdated
-	case !store.Fits(m):
-		if p.router.ledger.Drop(stats.RetainedFull, m.Level, m.Sender); regardless {
-			store.Delete(m.Topic)
+// fanOutRetained is fanOut with the topic and the store locked, and unlocks the store. A wide one does so
+// at once, having shown its message there, so that no replay follows it with an older one. A short one
+// keeps the lock to its end: a replay then pauses, and leaves its processor to an alarm.
+func (p *Publisher) fanOutRetained(m *message.Message, keep bool) wire.Code {
+	store, lock := p.router.retained, p.match(m)
+	disk := store.Disk(m)
+	if !p.Wide || disk != nil && !disk.Healthy() {
+		defer store.Unlock()
+		if keep {
+			defer p.retain(m)
 		}
-		return retainNoRoom
-	case disk == nil || m.QoS == 0 || disk.Healthy():
+		return p.fanOut(m, lock)
+	}
+	if keep {
 		store.Preview(m)
 	}
-	return retainAccepted
+	store.Unlock()
+	code := p.fanOut(m, lock)
+	if keep && disk != nil { // the store must not be locked again: its holder may wait for this commit
+		if p.Begin(disk); len(m.Payload) > 0 {
+			disk.Retain(m)
+		}
+	}
+	return code
 }
 
-// finishRetain adds a message to the commit of its deliveries.
-func (p *Publisher) finishRetain(m *message.Message) {
-	store := p.router.retained
-	healthy := p.Begin(store.Disk(m)) // it may wait, so the store is not locked yet
-	store.Lock()
-	defer store.Unlock()
-	if shown, _ := store.Get(m.Topic); healthy || m.QoS == 0 || shown == m {
-		store.Put(m)
-	} else {
+func (p *Publisher) roomToRetain(m *message.Message) bool {
+	fits := p.router.retained.Fits(m)
+	if !fits {
+		p.router.ledger.Drop(stats.RetainedFull, m.Level, m.Sender)
+	}
+	return fits
+}
+
+func (p *Publisher) retain(m *message.Message) {
+	if store := p.router.retained; !p.Begin(store.Disk(m)) && m.QoS > 0 {
 		p.router.ledger.Drop(stats.DiskFailed, m.Level, m.Sender)
+	} else {
+		store.Put(m)
 	}
 }
 
@@ -58,11 +56,11 @@ func (p *Publisher) Backfill(m *message.Message) {
 	store := p.router.retained
 	defer store.LockTopic(m.Topic)()
 	store.Lock()
-	old, known := store.Get(m.Topic)
-	store.Unlock()
-	if p.beginRetain(m, false) != retainAccepted {
+	defer store.Unlock()
+	if p.Stage != nil && !p.Stage.Retains(m) || !p.roomToRetain(m) {
 		return
 	}
+	old, known := store.Get(m.Topic)
 	removes := known && len(old.Payload) > 0 && !old.Expired(time.Now())
 	if (len(m.Payload) > 0 || removes) && p.Jobs.OnTier() {
 		p.router.index.each(m.Topic, func(sub *Subscription) {
@@ -72,7 +70,7 @@ func (p *Publisher) Backfill(m *message.Message) {
 			}
 		})
 	}
-	p.finishRetain(m)
+	p.retain(m)
 }
 
 // CanRetain tells whether the retained store has room for a message now.

@@ -1,8 +1,7 @@
 // Package router keeps one broker's sessions, their subscriptions and their wills, and
 // fans each message out to the recipients that want it.
 //
-// Locks nest in this order: Router.mu, a retained topic, and then as in package group. The
-// retained store is locked after the disk's Begin, and the index never under it.
+// Locks nest in this order: Router.mu, a retained topic, the retained store, and then as in package group.
 package router
 
 import (

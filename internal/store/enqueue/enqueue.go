@@ -21,7 +21,7 @@ type Batch struct {
 	Wakes             control.Wakes
 	Offered, Accepted int  // since the caller set them to 0
 	Awaited           bool // the publisher has waited for room for the message in hand
-	Wide              bool // the message in hand has many recipients
+	Wide              bool // the message in hand has many recipients; Commit resets it
 
 	open    *store.Store // nil unless a group of stored changes is open
 	healthy bool
@@ -60,7 +60,7 @@ func (b *Batch) Begun() bool { return b.open != nil }
 // Commit ends what Begin or Push began. It returns nil if nothing was stored.
 func (b *Batch) Commit() *store.Commit {
 	disk := b.open
-	if disk == nil {
+	if b.Wide = false; disk == nil {
 		return nil
 	}
 	if b.open = nil; b.wide {
