@@ -100,6 +100,7 @@ linters:
           files:
             - "!$test"
             - "!${config-path}/hooks/**"
+            - "!${config-path}/broker/embed.go" # for the types in its API
             - "!${config-path}/internal/lab/**"
           deny:
             - {pkg: github.com/mochi-mqtt, desc: "all that concerns mochi is in hooks"}

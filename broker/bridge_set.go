@@ -130,6 +130,11 @@ func (b *Broker) runBridges(ctx context.Context) {
 	s.mu.Unlock()
 
 	<-ctx.Done()
+	b.endBridges()
+}
+
+func (b *Broker) endBridges() {
+	s := &b.bridges
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.ended = true

@@ -6,8 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -54,23 +52,26 @@ type Broker struct {
 	bridges      bridgeSet
 	classifier   atomic.Pointer[classify.Classifier] // the one in force
 	defaultLevel int
-	ran          atomic.Bool
+	life         life
 	gate         *auth.Gate
 
 	reloading sync.Mutex
 	inForce   Config // config, with what Reload has changed
 	logins    logins
+	policy    router.Policy
 }
 
 // New checks the configuration and binds the listeners, so clients can connect
 // as soon as it returns. Zero values in config mean the defaults. Call Run to
-// serve them, and to release what New took.
+// serve them. Its end, or Close, releases what New took.
 func New(config Config) (*Broker, error) {
 	config, err := config.resolved()
 	if err != nil {
 		return nil, err
 	}
 	b := &Broker{config: config, inForce: config, gate: auth.NewGate(), log: logs.New(config.Log.Level, config.Log.Format, config.Log.Output)}
+	b.life.ended = make(chan struct{})
+	b.life.wanted, b.life.close = context.WithCancel(context.Background())
 	security, err := config.readSecurity(b.gate)
 	if err != nil {
 		return nil, err
@@ -182,7 +183,7 @@ func (b *Broker) listen() error {
 	for i, config := range b.config.Listeners {
 		e := config.endpoint()
 		l, err := transport.Listen(transport.Options{
-			Number: i, Address: e.address, WebSocket: e.webSocket, Path: e.path,
+			Number: i, Address: e.address, Bound: config.Socket, WebSocket: e.webSocket, Path: e.path,
 			Pacing: config.Pacing != "off", Receipts: config.Pacing == "receipts",
 			Rate: int64(config.Rate), Fragment: int(config.Fragment),
 			ConnectTimeout: b.config.Limits.ConnectTimeout, Sockets: sockets, Log: b.log,
@@ -190,9 +191,8 @@ func (b *Broker) listen() error {
 		if err != nil {
 			return b.config.listenerError(i, err)
 		}
-		host, _, _ := net.SplitHostPort(e.address)
 		b.listeners = append(b.listeners, l)
-		b.urls = append(b.urls, e.scheme+"://"+net.JoinHostPort(host, strconv.Itoa(l.Port()))+e.path)
+		b.urls = append(b.urls, config.boundURL(l.Port()))
 	}
 	if err := b.listenAdmin(); err != nil {
 		return err
@@ -204,12 +204,15 @@ func (b *Broker) listen() error {
 // that were bound.
 func (b *Broker) URLs() []string { return append([]string(nil), b.urls...) }
 
-// Run serves clients until ctx ends, then disconnects them and returns. A broker
-// runs only once.
+// Run serves clients until ctx ends or Close is called, then disconnects them and returns.
+// A broker runs only once.
 func (b *Broker) Run(ctx context.Context) error {
-	if b.ran.Swap(true) {
-		return errors.New("this broker has already run; make another with New")
+	if b.life.claimed.Swap(true) {
+		return errors.New("this broker has already run, or is closed; make another with New")
 	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(b.life.wanted, cancel)()
 	var parts sync.WaitGroup
 	sys := sysTopics{broker: b, started: time.Now()}
 	sys.publish()
@@ -231,8 +234,9 @@ func (b *Broker) Run(ctx context.Context) error {
 	}
 	ready.Msg("priomq is ready")
 	parts.Go(func() { b.runBridges(ctx) })
+	b.engine.Started()
 	parts.Wait()
-	if err := b.release(); err != nil {
+	if err := b.end(true); err != nil {
 		return err
 	}
 	b.log.Info().Msg("priomq has stopped")

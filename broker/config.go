@@ -2,6 +2,7 @@ package broker
 
 import (
 	"io"
+	"net"
 	"time"
 
 	"github.com/priomq/priomq/internal/settings/strictyaml"
@@ -35,6 +36,9 @@ type Listener struct {
 	// wss://. Port 0 picks a free one.
 	URL string `yaml:"url" shorthand:"true"`
 	TLS TLS    `yaml:"tls,omitempty"`
+	// Socket, unless nil, is served in place of the URL's host and port, and closed when the broker stops. The URL
+	// may then be empty, for mqtt://. Only connections that are a *net.TCPConn are paced, so leave TLS to the broker.
+	Socket net.Listener `yaml:"-"`
 	// Pacing "auto" keeps a subscriber's backlog in the broker, where urgent
 	// messages can pass it. "off" writes as fast as the kernel accepts.
 	// "receipts" is "auto", and under a backlog sends a QoS 0 message at QoS 1 to

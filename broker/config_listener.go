@@ -32,6 +32,9 @@ func (l Listener) endpoint() endpoint {
 		webSocket: u.Scheme == "ws" || u.Scheme == "wss", secure: u.Scheme == "mqtts" || u.Scheme == "wss",
 		loopback: isLoopback(u.Hostname()),
 	}
+	if l.Socket != nil {
+		e.address, e.loopback = socketAddress(l.Socket)
+	}
 	if e.webSocket {
 		e.path = cmp.Or(u.Path, "/")
 	}

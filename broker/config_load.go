@@ -126,6 +126,7 @@ func (c *Config) complete() error {
 
 // resolved returns a validated copy of c in which defaults replace zero values.
 func (c Config) resolved() (Config, error) {
+	c.nameSockets()
 	if err := c.complete(); err != nil {
 		return Config{}, err
 	}

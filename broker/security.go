@@ -109,12 +109,19 @@ func (c Config) validateAuth() error {
 	return nil
 }
 
+// setPolicy also keeps a session from other users if hooks tell users apart.
+func (b *Broker) setPolicy(policy router.Policy) {
+	policy.Owned = policy.Owned || b.engine.HooksGuard()
+	b.policy = policy
+	b.router.SetPolicy(policy)
+}
+
 // apply puts security into force.
 func (b *Broker) apply(c Config, s security) {
 	s.logins.start(b.logins, b.log)
 	s.logins.warn(c.Auth, b.log)
 	b.logins = s.logins
-	b.router.SetPolicy(s.policy)
+	b.setPolicy(s.policy)
 	for i, l := range b.listeners {
 		l.SetGuard(s.guards[i])
 		if s.guards[i].LocalOnly && c.Listeners[i].endpoint().webSocket {
@@ -124,6 +131,7 @@ func (b *Broker) apply(c Config, s security) {
 			b.log.Warn().Str("listener", b.urls[i]).Msg("anyone who reaches the proxy can connect without a login; set auth.password_file, or auth.anonymous: true if that is meant")
 		}
 	}
+	s.rules.Listeners = b.urls
 	b.engine.SetRules(s.rules)
 	b.classifier.Store(s.rules.Classifier)
 	if b.admin != nil {

@@ -54,7 +54,7 @@ func (o *Outbox) unbook(e *entry) (bytes int64) {
 func (o *Outbox) drop(e *entry, reason stats.Reason) {
 	o.release(e)
 	if !e.tombstone {
-		o.count(1, reason, e.Level)
+		o.countDrop(e, reason)
 	}
 }
 

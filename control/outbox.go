@@ -80,7 +80,7 @@ func (o *Outbox) push(e *entry, now time.Time, wakes *Wakes) bool {
 	}
 	o.mu.Unlock()
 	if !ok {
-		o.count(1, reason, e.Level)
+		o.countDrop(e, reason)
 	}
 	return ok
 }

@@ -37,6 +37,7 @@ type Pool struct {
 	retained int64   // the most that one session may borrow from the retained store
 	ledger   *stats.Ledger
 	used     atomic.Int64
+	dropped  atomic.Pointer[func(string, message.Delivery, stats.Reason)]
 
 	turns    *runQueue
 	searches []search // by level, so that an alarm does not wait for bulk's

@@ -19,9 +19,10 @@ const (
 	Delay            // it and the levels below wait, until a Wake finds another verdict
 	SetAside         // it is kept, and those behind it go on; not for QoS 0
 	Reject           // it is dropped as rejected
+	Deny             // it is dropped as denied
 )
 
-// Outgoing is a message on its way to a relay's peer.
+// Outgoing is a message on its way to a connection.
 type Outgoing struct {
 	*message.Message
 	Order uint64 // tells it from the session's other messages
@@ -38,7 +39,7 @@ type Judge interface {
 	Kept(m Outgoing, now time.Time)
 }
 
-// Screen lets a Judge decide which of an outbox's messages a relay sends. Those that are set
+// Screen lets a Judge decide which of an outbox's messages are sent. Those that are set
 // aside keep their packet identifier, their place on disk and their share of the budgets.
 type Screen struct {
 	outbox *Outbox
@@ -143,7 +144,7 @@ func (s *Screen) count(level int) int {
 
 func (p *planner) verdict(e *entry, now time.Time) Verdict {
 	s := p.outbox.screen
-	if s == nil || p.relay == nil {
+	if s == nil {
 		return Pass
 	}
 	verdict := s.judge.Judge(Outgoing{e.Message, e.order, e.id, e.QoS}, now)
@@ -166,14 +167,18 @@ func (p *planner) delays(level int, now time.Time) bool {
 
 // divert takes the next entry of a level out of the backlog if the verdict says so.
 func (p *planner) divert(next *entry, verdict Verdict, now time.Time) bool {
-	if verdict != SetAside && verdict != Reject {
+	if verdict == Pass || verdict == Delay {
 		return false
 	}
 	o := p.outbox
 	e, _ := o.backlog.pop(next.lane(), next.Level)
 	fl := o.flights.find(e.id)
-	if verdict == Reject {
-		if o.drop(&e, stats.Rejected); fl != nil {
+	if verdict != SetAside {
+		reason := stats.Rejected
+		if verdict == Deny {
+			reason = stats.Denied
+		}
+		if o.drop(&e, reason); fl != nil {
 			o.flights.remove(fl)
 		}
 		return true

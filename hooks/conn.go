@@ -26,6 +26,7 @@ import (
 // mochi reads only whole, checked packets from it, and its CONNACK starts the
 // dispatcher.
 type conn struct {
+	ignoresDeadlines
 	engine  *Engine
 	link    *transport.Conn
 	serving context.Context // ends when the broker stops
@@ -38,6 +39,7 @@ type conn struct {
 	resumed    bool
 	bridge     bool           // it is another broker, with no MQTT 5 to ask for a bridge's options
 	client     *router.Client // nil until the CONNECT is accepted
+	hooked     *hooked        // nil unless hooks have been added
 	expiry     uint32
 	saidBye    bool // a DISCONNECT has withdrawn the will
 	urgentWill bool // the will has the top level
@@ -104,7 +106,7 @@ func (c *conn) aside(work func() error) (err error) {
 func (c *conn) survive(err *error) {
 	if cause := recover(); cause != nil {
 		c.engine.options.Log.Error().Str("client", c.id).Bytes("stack", debug.Stack()).Msgf("panic: %v", cause)
-		*err = &wire.Fault{Code: wire.Unspecified, Reason: "internal error"}
+		*err = panicked
 	}
 }
 
@@ -217,7 +219,9 @@ func (c *conn) finish(cause error) {
 	c.inbox.release()
 	c.arrived()
 	c.forgetPacket()
-	if c.client != nil {
+	if c.client != nil && c.hooked != nil {
+		c.leaveHooked()
+	} else if c.client != nil {
 		c.leave()
 	}
 	c.logEnd()
@@ -258,7 +262,7 @@ func (c *conn) log(severity zerolog.Level) *zerolog.Event {
 func (c *conn) Write(packet []byte) (int, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.dispatcher = c.client.Outbox().Attach(c.link, c.peer, packet, nil, c.writeFailed)
+	c.dispatcher = c.client.Outbox().Attach(c.outlet(), c.peer, packet, nil, c.writeFailed)
 	c.link.OnPong(c.dispatcher.Ponged)
 	if c.fault != nil {
 		c.dispatcher.Stop(c.lastWords(c.peer.Farewell))
@@ -272,7 +276,9 @@ func (*conn) Close() error { return nil }
 func (c *conn) RemoteAddr() net.Addr { return c.link.RemoteAddr() }
 func (*conn) LocalAddr() net.Addr    { return nil }
 
-// mochi's deadline would cover writes too; checkSilence takes its place.
-func (*conn) SetDeadline(time.Time) error      { return nil }
-func (*conn) SetReadDeadline(time.Time) error  { return nil }
-func (*conn) SetWriteDeadline(time.Time) error { return nil }
+// ignoresDeadlines completes a net.Conn. mochi's deadline would cover writes too; checkSilence takes its place.
+type ignoresDeadlines struct{}
+
+func (ignoresDeadlines) SetDeadline(time.Time) error      { return nil }
+func (ignoresDeadlines) SetReadDeadline(time.Time) error  { return nil }
+func (ignoresDeadlines) SetWriteDeadline(time.Time) error { return nil }

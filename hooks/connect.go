@@ -85,6 +85,9 @@ func (c *conn) join(pk *packets.Packet) (fault *wire.Fault) {
 		}
 		c.id, c.assignedID = "auto"+rand.Text()[:19], true
 	}
+	if fault = c.introduce(pk); fault != nil {
+		return fault
+	}
 	if strings.HasPrefix(c.id, router.OwnPrefix) {
 		return &wire.Fault{Code: wire.BadClientID, Reason: "client ids that begin with " + router.OwnPrefix + " are the broker's own"}
 	}
@@ -112,6 +115,9 @@ func (c *conn) join(pk *packets.Packet) (fault *wire.Fault) {
 		if hello.Will, fault = c.will(&pk.Connect); fault != nil {
 			return fault
 		}
+	}
+	if c.hooked != nil {
+		return c.joinHooked(hello)
 	}
 	c.client, c.resumed, fault = c.engine.options.Connect(hello)
 	return fault

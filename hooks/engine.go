@@ -51,9 +51,11 @@ type Engine struct {
 	serial   atomic.Uint64
 	refusals stats.Refusals
 	room     packetRoom
+	added    atomic.Pointer[added] // nil until AddHook
+	inline   inline
 }
 
-// New returns an engine. It needs no closing.
+// New returns an engine. It needs Close only after AddHook, Publish or Subscribe.
 func New(options Options) (*Engine, error) {
 	capabilities := mqtt.NewDefaultServerCapabilities()
 	capabilities.MaximumClientWritesPending = 0 // a channel for each client, which nothing uses
@@ -68,6 +70,7 @@ func New(options Options) (*Engine, error) {
 	e := &Engine{options: options, mochi: server}
 	e.room.packets, e.room.buffers = options.PacketMemory, options.PacketMemory.Fraction(1, 4)
 	e.room.readAhead = options.PacketMemory.Fraction(3, 8) // which leaves room for the largest packet
+	e.inline.init(e)
 	return e, nil
 }
 

@@ -57,7 +57,12 @@ func (c *conn) admit(m *message.Message, id uint16) {
 		c.chargeHold(heldCost + m.Cost())
 		return
 	}
-	switch answer := c.route(m, id); {
+	c.settle(m, c.route(m, id))
+}
+
+// settle acknowledges a message, behind those that came before it.
+func (c *conn) settle(m *message.Message, answer promise) {
+	switch {
 	case m.QoS == 0 || c.ended:
 	case (c.hold == nil || len(c.hold.unanswered) == 0) && c.answers.keeper.Waiting() < mostPromises:
 		c.acknowledge(answer)

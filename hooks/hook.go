@@ -28,6 +28,9 @@ func (*hook) Provides(event byte) bool {
 // aliases, and after OnSubscribe it fills an index whose matching is wrong.
 func (*hook) OnPacketRead(cl *mqtt.Client, pk packets.Packet) (packets.Packet, error) {
 	c := connOf(cl)
+	if c.hooked != nil && !c.packetRead(&pk) {
+		return packets.Packet{}, nil
+	}
 	switch pk.FixedHeader.Type {
 	case packets.Publish:
 		c.publish(&pk)
@@ -48,8 +51,11 @@ func (*hook) OnPacketRead(cl *mqtt.Client, pk packets.Packet) (packets.Packet, e
 // the rest of it. Its own loop would act on each packet again, and it keeps a
 // second goroutine for writes that it never makes.
 func (*hook) OnSessionEstablished(cl *mqtt.Client, _ packets.Packet) {
-	connOf(cl).decoder = cl
-	cl.Stop(nil)
+	c := connOf(cl)
+	c.decoder = cl
+	if cl.Stop(nil); c.hooked != nil {
+		c.established()
+	}
 }
 
 // OnConnectAuthenticate lets in whoever connect has not refused. mochi would give

@@ -16,6 +16,7 @@ const reviewTime = 10 * time.Minute
 type Rules struct {
 	Classifier *classify.Classifier
 	Doors      []auth.Door // by listener
+	Listeners  []string    // their URLs, which hooks are shown
 }
 
 type rules struct {
@@ -39,7 +40,7 @@ func (c *conn) logIn(claim auth.Claim) (auth.Grant, *wire.Fault) {
 	ctx, cancel := context.WithDeadline(c.serving, c.link.ConnectBy)
 	defer cancel()
 	r := c.engine.rules.Load()
-	login, refusal := r.Doors[c.link.Listener].Admit(ctx, claim)
+	login, refusal := c.door(r).Admit(ctx, claim)
 	if refusal != nil {
 		c.engine.options.Ledger.LoginFailures.Add(1)
 		return "", refusal
@@ -79,7 +80,7 @@ func (c *conn) review(claim auth.Claim) {
 	ctx, cancel := context.WithTimeout(c.serving, reviewTime)
 	defer cancel()
 	r := c.engine.rules.Load()
-	switch login, refusal := r.Doors[c.link.Listener].Admit(ctx, claim); {
+	switch login, refusal := c.door(r).Admit(ctx, claim); {
 	case refusal != nil:
 		c.kick(&wire.Fault{Code: wire.NotAuthorized, Reason: "the login no longer holds: " + refusal.Reason})
 	case login.User != claim.Earlier.User:

@@ -36,6 +36,9 @@ func (c *conn) publish(pk *packets.Packet) {
 			return
 		}
 	}
+	if c.hooked != nil && (first || qos == 0) && !c.publishHooked(m, pk) {
+		return
+	}
 	c.classify(m, pk.Properties.User)
 	c.admit(m, id)
 }
@@ -43,6 +46,7 @@ func (c *conn) publish(pk *packets.Packet) {
 // route publishes a message, and returns its acknowledgement.
 func (c *conn) route(m *message.Message, id uint16) promise {
 	first := m.QoS == 2 && !c.client.Unreleased(id)
+	c.client.Retention = 0
 	code, commit := c.client.Publish(m, id, c.peer.Version == wire.V5 && m.QoS > 0)
 	if code == wire.Malformed {
 		if m.QoS == 2 {
@@ -69,6 +73,9 @@ func (c *conn) route(m *message.Message, id uint16) promise {
 		c.unreleased.Add(1)
 	}
 	c.work(m, c.client.Offered)
+	if h := c.hooked; h != nil && (first || m.QoS < 2) && (!code.Failed() || c.client.Retention != 0) && h.hooks.follow(m) {
+		c.callHooks(func() { h.hooks.published(h.Client, m, id, c.client.Retention) })
+	}
 	return answer
 }
 

@@ -99,6 +99,9 @@ func (c *conn) next() error {
 	if fault != nil {
 		return fault
 	}
+	if c.hooked != nil && !c.ackRead() {
+		return net.ErrClosed
+	}
 	// Packet identifiers are priomq's alone: mochi keeps both directions' in one map.
 	switch ack := &c.current; ack.Kind {
 	case wire.Puback, wire.Pubrec, wire.Pubcomp:
@@ -125,7 +128,7 @@ func (c *conn) next() error {
 // acknowledged applies an acknowledgement, and the plain ones that follow it, under one lock.
 func (c *conn) acknowledged(first wire.Ack) {
 	acks := append(make([]wire.Ack, 0, 64), first)
-	for len(acks) < cap(acks) {
+	for len(acks) < cap(acks) && (c.hooked == nil || !c.hooked.hooks.wants(mqtt.OnPacketRead)) {
 		ack, size := wire.PlainAck(c.unread)
 		if size == 0 {
 			break

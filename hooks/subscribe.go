@@ -21,6 +21,10 @@ const filtersPerTurn = 32
 // published on seeing the SUBACK could arrive twice. The pause keeps them behind it.
 func (c *conn) subscribe(pk *packets.Packet) {
 	netpoll.Admit()
+	denied, goesOn := c.subscribing(pk)
+	if !goesOn {
+		return
+	}
 	c.dispatcher.Pause()
 	defer c.limitFilters()
 	defer c.dispatcher.Resume()
@@ -28,6 +32,10 @@ func (c *conn) subscribe(pk *packets.Packet) {
 	for i, f := range pk.Filters {
 		if i%filtersPerTurn == filtersPerTurn-1 {
 			netpoll.Yield()
+		}
+		if denied[f.Filter] {
+			codes[i] = wire.NotAuthorized
+			continue
 		}
 		if c.bridge {
 			pattern, _ := router.Pattern(f.Filter)
@@ -51,20 +59,30 @@ func (c *conn) subscribe(pk *packets.Packet) {
 			c.logRefusal("subscription refused: " + fault.Reason)
 		}
 	}
-	c.answer(wire.Suback, pk.PacketID, codes)
+	if c.hooked == nil || c.subscribed(pk, codes) {
+		c.answer(wire.Suback, pk.PacketID, codes)
+	}
 }
 
 func (c *conn) unsubscribe(pk *packets.Packet) {
+	if c.hooked != nil && !c.unsubscribing(pk) {
+		return
+	}
 	codes := make([]wire.Code, len(pk.Filters))
 	for i, f := range pk.Filters {
 		codes[i] = c.client.Unsubscribe(f.Filter)
 	}
-	c.answer(wire.Unsuback, pk.PacketID, codes)
+	if c.hooked == nil || c.unsubscribed(pk) {
+		c.answer(wire.Unsuback, pk.PacketID, codes)
+	}
 	c.limitFilters()
 }
 
 // answer hands a SUBACK or UNSUBACK over ahead of the retained messages, at once unless it waits for the disk.
 func (c *conn) answer(kind byte, id uint16, codes []wire.Code) {
+	if c.hooked != nil {
+		codes = fitCodes(codes, c.hooked.filters)
+	}
 	packet := c.peer.Results(kind, id, codes)
 	if !c.peer.Accepts(len(packet)) {
 		c.abort(&wire.Fault{Code: wire.TooLarge, Reason: "the answer would exceed the client's own Maximum Packet Size; send fewer filters at once"})

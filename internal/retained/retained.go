@@ -22,6 +22,7 @@ type Store struct {
 	longWalk chan struct{} // holds a token while one is under way
 	yield    func()
 	topics   topicLocks
+	expired  func(topic string) // or nil
 
 	tree     topic.Tree[*entry]
 	bytes    int64

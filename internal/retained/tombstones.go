@@ -44,6 +44,9 @@ func (h *history) book(m *message.Message, sign int) {
 
 // remove acts on a message that removes its topic's, or has expired.
 func (s *Store) remove(m *message.Message) {
+	if s.expired != nil && len(m.Payload) > 0 {
+		s.expired(m.Topic)
+	}
 	tombstone := func(life uint64) *message.Message {
 		return &message.Message{
 			Topic: strings.Clone(m.Topic), Sender: m.Sender, Received: m.Received, Level: m.Level, Retain: true, Expires: true, Expiry: uint32(min(life, math.MaxUint32)),

@@ -15,6 +15,8 @@ type Publisher struct {
 	enqueue.Batch
 	Jobs  group.Balancer
 	Stage Stage // or nil
+	// Retention is set to +1 when a retained message is stored, and to -1 when one is removed.
+	Retention int
 
 	router  *Router
 	stripe  *sync.RWMutex

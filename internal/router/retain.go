@@ -14,6 +14,9 @@ import (
 func (p *Publisher) fanOutRetained(m *message.Message, keep bool) wire.Code {
 	store, lock := p.router.retained, p.match(m)
 	disk := store.Disk(m)
+	if keep {
+		p.Retention = p.router.retention(m)
+	}
 	if !p.Wide || disk != nil && !disk.Healthy() {
 		defer store.Unlock()
 		if keep {

@@ -50,6 +50,7 @@ type Router struct {
 	mostOnline int
 	held       int // own sessions that are open, which are neither online nor offline
 	policy     Policy
+	observer   Observer  // or nil
 	own        Publisher // for wills and the broker's own messages
 	lease      lease
 	closed     bool

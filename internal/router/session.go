@@ -166,6 +166,7 @@ func (r *Router) end(s *Session) {
 	if s.storedWill != nil {
 		s.storedWill.End()
 	}
+	r.ended(s)
 }
 
 // dropSubscription is unsubscribe, on disk too.
@@ -198,13 +199,16 @@ func (r *Router) publishWill(s *Session) {
 	m.Received, m.Lossless, s.will = time.Now(), false, nil              // nobody can be held back
 	m.Level = max(m.Level, r.policy.Ceiling(s.user, s.grant.MaxLevel())) // it may have been lowered since the CONNECT
 	r.ledger.Levels[m.Level].Received.Add(1)
+	r.own.Retention = 0
 	switch {
 	case !s.access.Load().MayWrite(m.Topic):
 		r.ledger.Drop(stats.Denied, m.Level, s.id)
 	case strings.HasPrefix(m.Topic, reportPrefix): // a report is never forwarded, and this one's client has gone
 	case r.extension != nil && m.Retain && !connected.IsZero():
 		r.backdateWill(&m, connected)
+		r.willSent(s, &m)
 	default:
 		r.own.Announce(&m)
+		r.willSent(s, &m)
 	}
 }

@@ -31,6 +31,7 @@ const (
 	BadSteering
 	Abandoned
 	Damaged
+	Hook
 	reasons
 )
 
@@ -55,6 +56,7 @@ var reasonTable = [reasons]struct {
 	NoMember:     {"no_member", "no member of its group qualifies", false},
 	BadSteering:  {"malformed", "an anycast property or a report is malformed", false},
 	Abandoned:    {"abandoned", "ten members of its group have left with it in hand", false},
+	Hook:         {"hook", "a hook of the program that embeds the broker dropped it", true},
 	DiskFailed:   {"disk_failed", "the disk did not take it", false},
 	Damaged:      {"damaged", "its record in the store is damaged", false},
 }

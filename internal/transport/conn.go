@@ -35,6 +35,9 @@ type Conn struct {
 // RemoteAddr returns the client's address.
 func (c *Conn) RemoteAddr() net.Addr { return c.socket.RemoteAddr() }
 
+// LocalAddr returns the address that the client reached.
+func (c *Conn) LocalAddr() net.Addr { return c.socket.LocalAddr() }
+
 // LastRead returns when bytes last arrived, even if only part of a packet.
 // Answers to our own pings do not count.
 func (c *Conn) LastRead() time.Time {
@@ -144,7 +147,8 @@ func (c *Conn) Finish() {
 	if c.tls != nil {
 		_ = c.tls.CloseWrite()
 	}
-	if c.socket.Conn.(*net.TCPConn).CloseWrite() == nil && c.socket.SetReadDeadline(time.Now().Add(closingTime)) == nil {
+	half, ok := c.socket.Conn.(interface{ CloseWrite() error })
+	if ok && half.CloseWrite() == nil && c.socket.SetReadDeadline(time.Now().Add(closingTime)) == nil {
 		_, _ = io.Copy(io.Discard, c.socket)
 	}
 }

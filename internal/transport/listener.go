@@ -23,6 +23,7 @@ import (
 type Options struct {
 	Number    int // tells its connections from other listeners'
 	Address   string
+	Bound     net.Listener // takes the place of Address, unless nil
 	WebSocket bool
 	Path      string // of the WebSocket endpoint; "/" for any
 	Pacing    bool
@@ -53,7 +54,7 @@ type Quota struct {
 // Listener accepts connections on one address.
 type Listener struct {
 	options  Options
-	tcp      *net.TCPListener
+	bound    net.Listener
 	guard    atomic.Pointer[Guard]
 	refusals stats.Refusals
 	failures stats.Throttle
@@ -61,6 +62,9 @@ type Listener struct {
 
 // Listen binds the address.
 func Listen(options Options) (*Listener, error) {
+	if options.Bound != nil {
+		return &Listener{options: options, bound: options.Bound}, nil
+	}
 	// MQTT has its own keep-alive; TCP's is slow here, to spare metered links.
 	config := net.ListenConfig{KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: time.Hour, Interval: time.Minute}}
 	config.SetMultipathTCP(false) // the pacer reads one TCP flow
@@ -68,17 +72,22 @@ func Listen(options Options) (*Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Listener{options: options, tcp: tcp.(*net.TCPListener)}, nil
+	return &Listener{options: options, bound: tcp}, nil
 }
 
 // SetGuard must be called before Serve. Later calls hold for new connections.
 func (l *Listener) SetGuard(guard Guard) { l.guard.Store(&guard) }
 
-// Port returns the port that was bound.
-func (l *Listener) Port() int { return l.tcp.Addr().(*net.TCPAddr).Port }
+// Port returns the port that was bound, or 0 if it is not one of TCP.
+func (l *Listener) Port() int {
+	if address, ok := l.bound.Addr().(*net.TCPAddr); ok {
+		return address.Port
+	}
+	return 0
+}
 
 // Close releases the address. Serve does so itself.
-func (l *Listener) Close() { _ = l.tcp.Close() }
+func (l *Listener) Close() { _ = l.bound.Close() }
 
 const acceptPause = 50 * time.Millisecond
 
@@ -89,8 +98,8 @@ func (l *Listener) Serve(ctx context.Context, handle func(context.Context, *Conn
 	defer handlers.Wait()
 	context.AfterFunc(ctx, l.Close)
 	for {
-		tcp, err := l.tcp.AcceptTCP()
-		if errors.Is(err, net.ErrClosed) {
+		accepted, err := l.bound.Accept()
+		if errors.Is(err, net.ErrClosed) || err != nil && ctx.Err() != nil {
 			return
 		}
 		if err != nil { // out of file descriptors, most likely, which is temporary
@@ -100,21 +109,21 @@ func (l *Listener) Serve(ctx context.Context, handle func(context.Context, *Conn
 			time.Sleep(acceptPause)
 			continue
 		}
-		handlers.Go(func() { l.serve(ctx, tcp, handle) })
+		handlers.Go(func() { l.serve(ctx, accepted, handle) })
 	}
 }
 
-func (l *Listener) serve(ctx context.Context, tcp *net.TCPConn, handle func(context.Context, *Conn)) {
-	defer func() { _ = tcp.Close() }()
+func (l *Listener) serve(ctx context.Context, accepted net.Conn, handle func(context.Context, *Conn)) {
+	defer func() { _ = accepted.Close() }()
 	defer l.options.Sockets.open.Add(-1)
 	if l.options.Sockets.open.Add(1) > l.options.Sockets.Limit {
-		l.refused(tcp.RemoteAddr(), errors.New("too many open connections; see limits.connections"))
+		l.refused(accepted.RemoteAddr(), errors.New("too many open connections; see limits.connections"))
 		return
 	}
 	netpoll.Admit()
-	c, err := l.newConn(tcp)
+	c, err := l.newConn(accepted)
 	if err != nil {
-		l.refused(tcp.RemoteAddr(), err)
+		l.refused(accepted.RemoteAddr(), err)
 		return
 	}
 	if err := l.open(ctx, c); err != nil {
@@ -125,8 +134,8 @@ func (l *Listener) serve(ctx context.Context, tcp *net.TCPConn, handle func(cont
 	handle(ctx, c)
 }
 
-func (l *Listener) newConn(tcp *net.TCPConn) (*Conn, error) {
-	socket, err := newSocket(tcp, l.options.Pacing)
+func (l *Listener) newConn(accepted net.Conn) (*Conn, error) {
+	socket, err := newSocket(accepted, l.options.Pacing)
 	if err != nil {
 		return nil, err
 	}

@@ -39,7 +39,7 @@ func (o Outbound) Dial(ctx context.Context) (c *Conn, err error) {
 		if err != nil {
 			return nil, err
 		}
-		if c.socket, err = newSocket(tcp.(*net.TCPConn), true); err != nil {
+		if c.socket, err = newSocket(tcp, true); err != nil {
 			return nil, errors.Join(err, tcp.Close())
 		}
 		c.socket.probe.dialed()

@@ -23,9 +23,11 @@ type socket struct {
 	refusesProxyHeader bool     // until the first bytes have been read
 }
 
-func newSocket(tcp *net.TCPConn, pacing bool) (s *socket, err error) {
-	s = &socket{Conn: tcp, opened: time.Now()}
-	if !pacing {
+// newSocket can pace only a bare TCP connection.
+func newSocket(conn net.Conn, pacing bool) (s *socket, err error) {
+	s = &socket{Conn: conn, opened: time.Now()}
+	tcp, isTCP := conn.(*net.TCPConn)
+	if !pacing || !isTCP {
 		return s, nil
 	}
 	if s.probe, err = newProbe(tcp); err != nil {

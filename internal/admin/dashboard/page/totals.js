@@ -28,6 +28,7 @@ const CAUSES = {
   session_ended: "The session ended first",
   no_member: "No member of the group qualified",
   malformed: "A steering property or a report was malformed",
+  hook: "A hook dropped it",
   abandoned: "Too many workers left with it in hand",
 };
 
