@@ -33,10 +33,12 @@ priority:
       queue: 64MiB                # how much of a level may wait for one session
   default: low                    # for messages with no label and no rule
   strip: false                    # remove the label before forwarding
+  stamp: false                    # write the level that a message got into its label
   topic_suffix: false             # read a label from <topic>/priority/<label>
-  rules:                          # levels by topic or sender, also for MQTT 3.1.1
+  rules:                          # levels by topic, sender or payload, also for MQTT 3.1.1
     # - {topic: plant/+/alarm, level: high}
     # - {client: camera-7, level: low, force: true}   # wins over the label
+    # - {topic: zigbee/#, when: "payload.smoke == true", level: high, state: true}
     # - {topic: gauges/#, latest: true}               # keep only the newest waiting
     # - {topic: orders/#, when_full: wait}            # slow the publisher, and drop nothing
 

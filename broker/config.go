@@ -77,9 +77,11 @@ type Priority struct {
 	Default string `yaml:"default"`
 	// Strip removes the labels before a message is forwarded.
 	Strip bool `yaml:"strip"`
+	// Stamp replaces a message's labels by one that names the level it got.
+	Stamp bool `yaml:"stamp"`
 	// TopicSuffix lets a topic end in "/<Key>/<label>".
 	TopicSuffix bool `yaml:"topic_suffix"`
-	// Rules give levels by topic and sender. The first that matches counts.
+	// Rules give levels by topic, sender and payload. The first that matches counts.
 	Rules []Rule `yaml:"rules"`
 }
 
@@ -94,17 +96,21 @@ type Level struct {
 	Queue Size `yaml:"queue" default:"64MiB"`
 }
 
-// Rule applies to the messages that match all of Topic, Client and User. An
+// Rule applies to the messages that match all of Topic, Client, User and When. An
 // empty one of those matches everything.
 type Rule struct {
 	Topic  string `yaml:"topic,omitempty"`  // a topic filter
 	Client string `yaml:"client,omitempty"` // the publisher's exact client id
 	User   string `yaml:"user,omitempty"`   // the publisher's exact user name
-	Level  string `yaml:"level,omitempty"`  // may be empty if Latest or WhenFull is set
+	Level  string `yaml:"level,omitempty"`  // may be empty if Latest, State or WhenFull is set
 	Force  bool   `yaml:"force,omitempty"`  // Level wins over the message's label
 	Latest bool   `yaml:"latest,omitempty"` // keep only a topic's newest waiting QoS 0 message
 	// WhenFull is "wait" to hold the publisher back until every matching session has room, or "drop".
 	WhenFull string `yaml:"when_full,omitempty"`
+	// When is a condition on the payload, such as "payload.smoke == true".
+	When string `yaml:"when,omitempty"`
+	// State drops a message that a newer one of its topic has overtaken, whether or not When holds for it.
+	State bool `yaml:"state,omitempty"`
 }
 
 // Limits bounds what clients can make the broker hold.

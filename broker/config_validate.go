@@ -22,7 +22,7 @@ const (
 func (c Config) classifier() (*classify.Classifier, error) {
 	p := c.Priority
 	config := classify.Config{
-		Key: p.Key, Default: p.Default, Strip: p.Strip, TopicSuffix: p.TopicSuffix,
+		Key: p.Key, Default: p.Default, Strip: p.Strip, Stamp: p.Stamp, TopicSuffix: p.TopicSuffix,
 		MaxLevel: c.Auth.MaxLevel, UserMaxLevel: map[string]string{},
 	}
 	for name, user := range c.Auth.Users {

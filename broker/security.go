@@ -40,7 +40,7 @@ func (c Config) readSecurity(gate *auth.Gate) (s security, err error) {
 	if err := c.checkBridgeFiles(); err != nil {
 		return s, err
 	}
-	s.policy.Ceiling = s.rules.Classifier.Ceiling
+	s.policy.Ceiling, s.policy.Classifier = s.rules.Classifier.Ceiling, s.rules.Classifier
 	s.policy.Owned = c.provesNames() || s.policy.ACL != nil
 	for i, listener := range c.Listeners {
 		door := auth.Door{Anonymous: c.admitsAnonymous(listener), Needs: c.needs(), TakesNames: !c.provesNames()}

@@ -1,5 +1,5 @@
-// Package classify decides how urgent a message is, from its properties, topic
-// and sender. It does no I/O and keeps no state between messages.
+// Package classify decides how urgent a message is, from its properties, topic,
+// sender and payload. It does no I/O and keeps no state between messages.
 //
 // A level is an index into Config.Levels, so 0 is the most urgent. The first of
 // these that gives a level decides: a rule with Force, a label in a User
@@ -19,6 +19,7 @@ type Message struct {
 	Client     string // the publisher's client id
 	User       string // the publisher's user name
 	Properties []Property
+	Payload    []byte // read only for a rule with When
 	// MaxLevel, unless empty, is a label that the publisher's login has in place of Config.MaxLevel.
 	MaxLevel string
 }
@@ -41,6 +42,8 @@ type Verdict struct {
 	// Unknown is set if a label was not understood. Label is the first such.
 	Unknown bool
 	Label   string
+	// State is set if any rule that has it matches the topic and the sender, whatever its When says.
+	State bool
 }
 
 // Classifier gives messages their levels. It is safe for concurrent use.
@@ -50,13 +53,15 @@ type Classifier struct {
 	lowest       int
 	fallback     int
 	strip        bool
+	stamp        bool
+	names        []string // of the levels
 	topicSuffix  bool
 	rules        ruleSet
 	maxLevel     int
 	userMaxLevel map[string]int
 }
 
-// Classify returns the verdict on message. It does not allocate.
+// Classify returns the verdict on message. It allocates only to test a rule's When.
 func (c *Classifier) Classify(message Message) Verdict {
 	verdict := Verdict{Level: noLevel, Topic: message.Topic, Strip: c.strip}
 	c.readProperties(message.Properties, &verdict)
@@ -64,7 +69,7 @@ func (c *Classifier) Classify(message Message) Verdict {
 		c.readSuffix(&verdict)
 	}
 	if c.rules.count > 0 {
-		c.rules.apply(message.Client, message.User, &verdict)
+		c.rules.apply(&message, &verdict)
 	}
 	verdict.suggest(c.fallback)
 	if ceiling := c.Ceiling(message.User, message.MaxLevel); verdict.Level < ceiling {
@@ -100,6 +105,9 @@ func (c *Classifier) Default() int { return c.fallback }
 
 // Key returns the name of the User Property that carries the label.
 func (c *Classifier) Key() string { return c.key }
+
+// Stamp returns the label that a message of a level must carry in place of its own, if Config.Stamp is set.
+func (c *Classifier) Stamp(level int) (label string, ok bool) { return c.names[level], c.stamp }
 
 // suggest sets the level unless a stronger source already has.
 func (v *Verdict) suggest(level int) {

@@ -36,6 +36,8 @@ type Config struct {
 	MaxLevel string
 	// UserMaxLevel replaces MaxLevel for the users that it names.
 	UserMaxLevel map[string]string
+	// Stamp asks for every message's labels to be replaced by one that names its level.
+	Stamp bool
 }
 
 // Level is one degree of urgency, with the words that select it.
@@ -44,17 +46,22 @@ type Level struct {
 	Aliases []string
 }
 
-// Rule applies to the messages that match all of Topic, Client and User. An
+// Rule applies to the messages that match all of Topic, Client, User and When. An
 // empty one of those matches everything.
 type Rule struct {
 	Topic  string // a topic filter
 	Client string // the publisher's exact client id
 	User   string // the publisher's exact user name
-	Level  string // may be empty if Latest or WhenFull is set
+	Level  string // may be empty if Latest, State or WhenFull is set
 	Force  bool   // Level wins over the message's own label
 	Latest bool   // only the newest waiting message of each topic matters
 	// WhenFull is "wait", "drop" or empty. The first matching rule that has it decides.
 	WhenFull string
+	// When is a condition on the payload in the language of expr-lang/expr, such as "payload.smoke == true".
+	When string
+	// State asks that no subscriber gets an older message of a topic after a newer one. It holds
+	// also where When does not, as those are the messages that the others overtake.
+	State bool
 }
 
 // ConfigError is the error that New returns.
@@ -76,7 +83,11 @@ func New(config Config) (*Classifier, error) {
 	c := &Classifier{
 		key:         cmp.Or(strings.TrimSpace(config.Key), defaultKey),
 		strip:       config.Strip,
+		stamp:       config.Stamp,
 		topicSuffix: config.TopicSuffix,
+	}
+	if c.stamp && c.strip {
+		return nil, configErrorf("stamp", "stamp writes a label, and strip removes it; turn off one of the two")
 	}
 	if c.topicSuffix && strings.ContainsAny(c.key, "/+#") {
 		return nil, configErrorf("key", "%q cannot be a level of a topic, as the topic suffix needs; leave out /, + and #", c.key)
@@ -126,6 +137,7 @@ func (c *Classifier) setLevels(levels []Level) error {
 		if err := c.addWord(fmt.Sprintf("levels[%d].name", i), level.Name, i); err != nil {
 			return err
 		}
+		c.names = append(c.names, strings.TrimSpace(level.Name))
 		for j, alias := range level.Aliases {
 			if err := c.addWord(fmt.Sprintf("levels[%d].aliases[%d]", i, j), alias, i); err != nil {
 				return err
@@ -163,17 +175,22 @@ func (c *Classifier) addRule(field string, rule Rule) error {
 		return configErrorf(field+".when_full", "%q is not a choice; use wait or drop", rule.WhenFull)
 	case rule.WhenFull == whenFullWait && rule.Latest:
 		return configErrorf(field, "latest drops messages, and when_full: wait keeps them all; remove one of the two")
-	case rule.Level == "" && !rule.Latest && rule.WhenFull == "":
-		return configErrorf(field, "the rule does nothing; give it a level, latest: true, or when_full: wait")
+	case rule.Level == "" && !rule.Latest && !rule.State && rule.WhenFull == "":
+		return configErrorf(field, "the rule does nothing; give it a level, latest: true, state: true, or when_full: wait")
 	}
-	level := noLevel
+	indexed := indexedRule{Rule: rule, level: noLevel}
+	var err error
 	if rule.Level != "" {
-		var err error
-		if level, err = c.configuredLevel(field+".level", rule.Level); err != nil {
+		if indexed.level, err = c.configuredLevel(field+".level", rule.Level); err != nil {
 			return err
 		}
 	}
-	c.rules.add(rule, level)
+	if rule.When != "" {
+		if indexed.condition, err = compile(rule.When); err != nil {
+			return configErrorf(field+".when", "%v", err)
+		}
+	}
+	c.rules.add(indexed)
 	return nil
 }
 

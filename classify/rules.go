@@ -1,6 +1,10 @@
 package classify
 
-import "github.com/priomq/priomq/internal/mqtt/topic"
+import (
+	"github.com/expr-lang/expr/vm"
+
+	"github.com/priomq/priomq/internal/mqtt/topic"
+)
 
 // ruleSet indexes rules by topic, so that a message meets only those that can
 // match it.
@@ -12,28 +16,38 @@ type ruleSet struct {
 
 type indexedRule struct {
 	Rule
-	level    int
-	position int
+	level     int
+	position  int
+	condition *vm.Program // or nil
 }
 
-func (s *ruleSet) add(rule Rule, level int) {
-	indexed := indexedRule{Rule: rule, level: level, position: s.count}
+func (s *ruleSet) add(rule indexedRule) {
+	rule.position = s.count
 	s.count++
 	if rule.Topic == "" {
-		s.anyTopic = append(s.anyTopic, indexed)
+		s.anyTopic = append(s.anyTopic, rule)
 		return
 	}
 	siblings, _ := s.byTopic.Get(rule.Topic)
-	s.byTopic.Set(rule.Topic, append(siblings, indexed))
+	s.byTopic.Set(rule.Topic, append(siblings, rule))
 }
 
-func (s *ruleSet) apply(client, user string, verdict *Verdict) {
+func (s *ruleSet) apply(message *Message, verdict *Verdict) {
 	var best, whenFull *indexedRule
+	var payload *evaluator
 	consider := func(rules []indexedRule) {
 		for i := range rules {
 			rule := &rules[i]
-			if !rule.matchesSender(client, user) {
+			if !rule.matchesSender(message.Client, message.User) {
 				continue
+			}
+			if verdict.State = verdict.State || rule.State; rule.condition != nil {
+				if payload == nil {
+					payload = newEvaluator(message, verdict.Topic)
+				}
+				if !payload.holds(rule.condition) {
+					continue
+				}
 			}
 			verdict.Latest = verdict.Latest || rule.Latest
 			if rule.WhenFull != "" && (whenFull == nil || rule.position < whenFull.position) {

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/priomq/priomq/internal/mqtt/message"
+	"github.com/priomq/priomq/internal/stats"
 )
 
 // A session that moves to another broker lends its backlog, a page at a time, and
@@ -66,6 +67,10 @@ func (o *Outbox) Lend(level int, mark uint64) (page []message.Delivery, more boo
 			break
 		}
 		e, _ := o.backlog.pop(o.backlog.front(level).lane(), level)
+		if o.isSuperseded(&e) {
+			o.drop(&e, stats.Superseded)
+			continue
+		}
 		o.lent, page, bytes = append(o.lent, e), append(page, e.Delivery), bytes+e.Cost()
 	}
 	return page, o.waitsBefore(level, mark)
@@ -77,7 +82,9 @@ func (o *Outbox) Settle(arrived bool) {
 	defer o.mu.Unlock()
 	if arrived || o.closed {
 		for i := range o.lent {
-			o.release(&o.lent[i])
+			if o.release(&o.lent[i]); o.lent[i].State && !o.closed {
+				o.mark(&o.lent[i]) // the other outbox cannot tell the order across levels
+			}
 		}
 	} else if len(o.lent) > 0 {
 		for i := range o.lent {

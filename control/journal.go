@@ -83,6 +83,7 @@ func (o *Outbox) Keep(journal Journal, flights []message.Stored, waiting []messa
 			o.diskQueues[level] = diskQueue{spans: []message.Span{span}, open: true}
 		}
 	}
+	o.restoreMarks()
 }
 
 // admitDurable writes an entry to the journal, and keeps it in memory too while

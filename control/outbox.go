@@ -35,6 +35,7 @@ type Outbox struct {
 	adoption    *adoption // nil unless the session is arriving from another broker
 	screen      *Screen   // or nil
 	lent        []entry
+	marks       *marks // nil unless a state message may have superseded others
 }
 
 // recheck applies new access rules to the entries that were queued before them.
@@ -94,6 +95,9 @@ func (o *Outbox) admit(e *entry, now time.Time, wakes *Wakes) (refusal stats.Rea
 	}
 	o.lastOrder++
 	e.order, o.unconfirmed = o.lastOrder, o.unconfirmed || e.QoS == 0
+	if e.State && (e.QoS > 0 || !e.Latest) {
+		delete(o.backlog.latest, e.Topic) // a later message must not take a place ahead of this one
+	}
 	if o.adoption != nil {
 		o.adoption.note(e)
 	}
@@ -221,6 +225,7 @@ func (o *Outbox) Close() (orphans []message.Delivery) {
 		o.count(o.waiting(level), stats.SessionEnded, level) // those on disk
 	}
 	o.backlog, o.flights, o.diskQueues = backlog{}, flights{}, nil
+	o.forgetMarksIfEmpty()
 	return orphans
 }
 
@@ -246,6 +251,7 @@ func (o *Outbox) detach() {
 		o.dropOldest(level, o.accounts[level].evictable, stats.Offline)
 		o.backlog.lanes[laneResend].DeleteFunc(level, func(entry) bool { return true })
 	}
+	o.supersedeFlights()
 	o.trim()
 }
 

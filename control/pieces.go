@@ -39,11 +39,11 @@ func (p *planner) firstHalfSent() int {
 }
 
 // startPieces keeps a packet, of which nothing is written yet, for cut.
-func (p *planner) startPieces(level int, packet link.Frame) {
+func (p *planner) startPieces(level int, topic string, packet link.Frame) {
 	if p.halfSent == nil {
-		p.halfSent = make([]link.Frame, len(p.outbox.accounts))
+		p.halfSent, p.halfTopics = make([]link.Frame, len(p.outbox.accounts)), make([]string, len(p.outbox.accounts))
 	}
-	p.halfSent[level] = packet
+	p.halfSent[level], p.halfTopics[level] = packet, topic
 	p.halves++
 }
 
@@ -58,7 +58,7 @@ func (p *planner) cut(b *batch, level, size int) {
 		piece.Label = split.Fragment(len(p.halfSent)-1-level, last)
 	}
 	if b.addFragment(piece); last {
-		*rest = link.Frame{}
+		*rest, p.halfTopics[level] = link.Frame{}, ""
 		p.halves--
 		p.probes.packetEnded(b, level)
 	}

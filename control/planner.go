@@ -22,6 +22,7 @@ type planner struct {
 	split       bool
 	probes      *probes      // nil unless the connection takes them
 	halfSent    []link.Frame // by level: what is left of a packet
+	halfTopics  []string     // by level: that packet's topic
 	halves      int          // how many of those are under way
 	served      uint64       // a bit for each level of which this batch has a recorded message
 	lowerPauses int32        // while there are any, only the top level begins a message
@@ -116,6 +117,8 @@ func (p *planner) choose(fragment int, now time.Time) (step, hold) {
 		outgoing, verdict := p.outgoing(e), p.verdict(e, now)
 		switch size := outgoing.Size(p.peer.Version); {
 		case p.discard(e, size, now), p.divert(e, verdict, now):
+		case p.halfSentBefore(e) >= 0:
+			return step{level: p.halfSentBefore(e), top: top}, holdNone
 		case verdict == Delay:
 			return step{level: p.firstHalfSent()}, holdScreen
 		case p.relay.waits(level, now):
@@ -201,6 +204,12 @@ func (p *planner) discard(next *entry, size int, now time.Time) bool {
 	var reason stats.Reason
 	switch {
 	case next.tombstone:
+	case next.State && o.isSuperseded(next):
+		if reason = stats.Superseded; resent != nil && resent.mayBeHeld() {
+			o.backlog.pop(laneResend, level)
+			o.releaseEarly(resent)
+			return true
+		}
 	case (resent == nil || next.refused) && next.Expired(now): // one whose delivery has begun must be finished
 		reason = stats.Expired
 	case next.order <= o.recheck.through && !o.recheck.mayRead(next.Topic):
@@ -223,7 +232,9 @@ func (p *planner) discard(next *entry, size int, now time.Time) bool {
 // begin takes the next entry of a level, and adds it to the batch whole or leaves it half sent.
 func (p *planner) begin(b *batch, e *entry, d *message.Delivery, whole bool, now time.Time) {
 	p.counts.send(e, e.id == 0 || p.outbox.flights.find(e.id).neverSent, now)
-	p.outbox.sent++
+	if p.outbox.sent++; e.State {
+		p.outbox.sendingState(e)
+	}
 	id, dup := uint16(0), d.QoS > 0 && e.id != 0 && !e.refused
 	if d.QoS > 0 {
 		id = p.putInFlight(e, d.QoS, now)
@@ -243,7 +254,7 @@ func (p *planner) begin(b *batch, e *entry, d *message.Delivery, whole bool, now
 		d = p.aliased(d, now)
 	}
 	if !whole {
-		p.startPieces(e.Level, link.Frame{Head: d.AppendHeader(nil, p.peer.Version, id, dup, now), Tail: d.Payload})
+		p.startPieces(e.Level, e.Topic, link.Frame{Head: d.AppendHeader(nil, p.peer.Version, id, dup, now), Tail: d.Payload})
 	} else if extended := d.AppendHeader(b.buffer, p.peer.Version, id, dup, now); len(d.Payload) < copyLimit {
 		b.addWhole(p.label(e.Level), append(extended, d.Payload...), nil)
 	} else {
@@ -287,6 +298,7 @@ func (p *planner) label(level int) byte {
 func (p *planner) finishFill(now time.Time) {
 	p.served = 0
 	p.counts.flush(now)
+	p.outbox.forgetMarksIfEmpty()
 	for level := range p.outbox.diskQueues {
 		p.outbox.readAhead(level)
 	}
@@ -325,6 +337,7 @@ func (p *planner) acked(kind byte, id uint16, code wire.Code, now time.Time) boo
 		p.counts.freed += o.unbook(&fl.entry)
 	}
 	o.flights.remove(fl)
+	o.forgetMarksIfEmpty()
 	return true
 }
 

@@ -5,7 +5,10 @@
 // when the backlog is longer.
 package pqueue
 
-import "slices"
+import (
+	"iter"
+	"slices"
+)
 
 // Queue holds items by level. Level 0 is the most urgent. The zero value is an
 // empty queue. A Queue is not safe for concurrent use, and a pointer that it
@@ -64,6 +67,17 @@ func (q *Queue[T]) At(level int, position uint64) *T {
 		return nil
 	}
 	return r.at(position)
+}
+
+// All yields the items of a level, oldest first. The queue must not change meanwhile.
+func (q *Queue[T]) All(level int) iter.Seq[*T] {
+	return func(yield func(*T) bool) {
+		for i := range q.Len(level) {
+			if r := &q.rings[level]; !yield(r.at(r.head + uint64(i))) {
+				return
+			}
+		}
+	}
 }
 
 // Pop removes and returns the oldest item of a level.

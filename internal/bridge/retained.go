@@ -46,7 +46,7 @@ func (c *connection) reconcile(m *message.Message) (wanted bool) {
 	outdated := false
 	if held && out.Filter != "" && c.retains && local.Sender != c.id && local.Received.Before(c.began) {
 		qos, carrier := min(local.QoS, out.QoS), c.Bridge
-		if c.express != nil && local.Level == 0 {
+		if c.express != nil && local.Level == 0 && !local.State {
 			carrier = c.express
 		}
 		current := carrier.supervisor.snapshot()

@@ -3,6 +3,7 @@ package router
 import (
 	"strings"
 
+	"github.com/priomq/priomq/classify"
 	"github.com/priomq/priomq/internal/auth"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/topic"
@@ -20,6 +21,8 @@ type Policy struct {
 	// Check, unless nil, returns a further check of a client's access, or nil. It is called
 	// with the sessions locked: as one begins or is resumed, and at SetPolicy.
 	Check func(id, user string) auth.Check
+	// Classifier, unless nil, stamps a will with the level that it has in the end.
+	Classifier *classify.Classifier
 }
 
 func (p Policy) access(id, user string, grant auth.Grant) *auth.Access {

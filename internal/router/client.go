@@ -201,7 +201,7 @@ func (c *Client) sendStored(each func(string, time.Time, func(*message.Message))
 	each(sub.pattern, now, func(m *message.Message) {
 		if d := sub.Delivery(m); sub.Wants(m) && subscriber.target(m) == c.session && wanted(d) && c.router.groups.OnTier(m) {
 			d.Retain = true
-			c.session.queue.PushRetained(d, now, &c.Wakes)
+			c.replay(subscriber, d, now)
 		}
 	})
 }

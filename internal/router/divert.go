@@ -2,6 +2,7 @@ package router
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/priomq/priomq/internal/mqtt/message"
@@ -9,10 +10,11 @@ import (
 
 // A session may divert its top level to a second session, whose connection then carries it.
 // The subscriptions stay with the first, so each message is queued once, and No Local holds for both.
+// State messages stay too, as nothing keeps the order between two connections.
 
 // target returns the session that queues a message which this one's subscriptions match.
 func (s *Session) target(m *message.Message) *Session {
-	if m.Level == 0 {
+	if m.Level == 0 && !m.State {
 		if other := s.diverted.Load(); other != nil {
 			return other
 		}
@@ -73,12 +75,16 @@ func (r *Router) switchTop(subscriber, from, to *Session) error {
 	return r.move(from, to, 0)
 }
 
-// move gives up each page of a level only when its copy is on disk.
+// move gives up each page of a level only when its copy is on disk. It stops at a page with a state message.
 func (r *Router) move(from, to *Session, level int) error {
 	const diskPause, diskPatience = time.Millisecond, 10 * time.Second
 	mark, progress := from.queue.Mark(), time.Now()
 	for {
 		page, more := from.queue.Lend(level, mark)
+		if slices.ContainsFunc(page, func(d message.Delivery) bool { return d.State }) {
+			from.queue.Settle(false)
+			return nil
+		}
 		err := r.requeue(to, page)
 		switch from.queue.Settle(err == nil); {
 		case err != nil || !more:

@@ -10,6 +10,7 @@ import (
 // Label gives a message from a client or a bridge its level and its properties.
 // The checked property block is copied as bytes, since the codecs drop properties that are empty or 0.
 func Label(m *message.Message, known classify.Message, block []byte, classifier *classify.Classifier, ledger *stats.Ledger) {
+	known.Payload = m.Payload
 	verdict := classifier.Classify(known)
 	if verdict.Unknown {
 		ledger.UnknownLabel(known.Client, verdict.Label)
@@ -18,13 +19,22 @@ func Label(m *message.Message, known classify.Message, block []byte, classifier 
 		ledger.Cap(verdict.Level, known.Client)
 	}
 	m.Sender, m.Topic, m.Level, m.Latest = known.Client, verdict.Topic, verdict.Level, verdict.Latest
-	m.Lossless = verdict.Lossless
-	if len(block) == 0 {
-		return
+	m.Lossless, m.State = verdict.Lossless, verdict.State
+	orderState(m)
+	if len(block) > 0 {
+		var omit func(string) bool
+		if verdict.Strip {
+			omit = classifier.IsLabel
+		}
+		m.Properties, m.Expiry, m.Expires = wire.Forwarded(block, omit)
 	}
-	var omit func(string) bool
-	if verdict.Strip {
-		omit = classifier.IsLabel
+	stamp(m, classifier)
+}
+
+// stamp replaces a message's labels by one that names its level, if the classifier asks for that.
+func stamp(m *message.Message, classifier *classify.Classifier) {
+	if label, ok := classifier.Stamp(m.Level); ok {
+		m.Properties, _, _ = wire.Forwarded(m.Properties, classifier.IsLabel)
+		m.Properties = wire.AppendUserProperty(m.Properties, classifier.Key(), label)
 	}
-	m.Properties, m.Expiry, m.Expires = wire.Forwarded(block, omit)
 }

@@ -57,10 +57,17 @@ func (p *Publisher) announce(m *message.Message, route func(*message.Message)) {
 // Route retains and delivers a message, and Commit must follow. If the retained store has
 // no room, a sender that can be told is refused; any other's message is still delivered.
 func (p *Publisher) Route(m *message.Message, answerable bool) wire.Code {
-	if !m.Retain {
+	if !m.Retain && !m.State {
 		return p.fanOut(m, p.match(m))
 	}
 	defer p.router.retained.LockTopic(m.Topic)()
+	if m.State {
+		return p.routeState(m, answerable)
+	}
+	return p.routeRetained(m, answerable)
+}
+
+func (p *Publisher) routeRetained(m *message.Message, answerable bool) wire.Code {
 	p.router.retained.Lock()
 	keep := false
 	switch {

@@ -63,11 +63,13 @@ func (p *Publisher) Backfill(m *message.Message) {
 	if p.Stage != nil && !p.Stage.Retains(m) || !p.roomToRetain(m) {
 		return
 	}
+	observeState(m)
+	newer := p.router.states.newerThan(m)
 	old, known := store.Get(m.Topic)
 	removes := known && len(old.Payload) > 0 && !old.Expired(time.Now())
 	if (len(m.Payload) > 0 || removes) && p.Jobs.OnTier() {
 		p.router.index.each(m.Topic, func(sub *Subscription) {
-			if d := sub.Delivery(m); sub.Since.After(m.Received) && sub.Session() != nil && !sub.NoRetained && sub.Wants(m) {
+			if d := sub.Delivery(m); sub.Since.After(m.Received) && !newer.reached(sub) && sub.Session() != nil && !sub.NoRetained && sub.Wants(m) {
 				d.Retain = d.Retain || len(m.Payload) > 0
 				p.Push(sub.session.target(m).queue, d, time.Now())
 			}

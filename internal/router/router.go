@@ -39,6 +39,7 @@ type Router struct {
 	ledger    *stats.Ledger
 	memory    *memory.Budget // of sessions, wills, subscriptions and topic aliases
 	index     index
+	states    stateTable
 	retained  *retained.Store
 	groups    *group.Table
 	disk      *store.Store // nil without storage

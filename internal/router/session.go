@@ -198,6 +198,9 @@ func (r *Router) publishWill(s *Session) {
 	m, connected := s.will.Message, s.will.Message.Received
 	m.Received, m.Lossless, s.will = time.Now(), false, nil              // nobody can be held back
 	m.Level = max(m.Level, r.policy.Ceiling(s.user, s.grant.MaxLevel())) // it may have been lowered since the CONNECT
+	if orderState(&m); r.policy.Classifier != nil {
+		stamp(&m, r.policy.Classifier)
+	}
 	r.ledger.Levels[m.Level].Received.Add(1)
 	r.own.Retention = 0
 	switch {

@@ -132,8 +132,9 @@ func (r *Router) SubscribedAt(s *Session, topic string, at time.Time) (yes bool)
 // Deliver queues for a session those deliveries that it may read, and waits until they are on disk.
 func (r *Router) Deliver(s *Session, deliveries []message.Delivery) error {
 	p := r.NewPublisher()
+	current := r.withoutSuperseded(s, deliveries)
 	r.index.wide.RLock() // for AwaitFanOuts
-	for _, d := range deliveries {
+	for _, d := range current {
 		if s.access.Load().MayRead(d.Topic) {
 			p.Push(s.queue, d, time.Now())
 		}

@@ -43,7 +43,7 @@ var reasonTable = [reasons]struct {
 	QueueFull:    {"queue_full", "the subscriber is behind and this level's queue is full", false},
 	MemoryFull:   {"memory_full", "limits.queue_memory is used up", false},
 	Expired:      {"expired", "its expiry interval passed while it waited", true},
-	Superseded:   {"superseded", "a newer one replaced it under a latest rule", true},
+	Superseded:   {"superseded", "a newer one replaced or overtook it under a latest or state rule", true},
 	TooLarge:     {"too_large", "it exceeds the subscriber's Maximum Packet Size", false},
 	Offline:      {"offline", "QoS 0 is not kept for a subscriber that is away", true},
 	SessionEnded: {"session_ended", "the session ended before it was delivered", true},

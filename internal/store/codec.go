@@ -102,6 +102,7 @@ const (
 	flagExtra    = 8 // a message: it expires; a subscription: No Local
 	flagLatest   = 16
 	flagLossless = 32
+	flagState    = 64
 )
 
 func flag(set bool, bit uint64) uint64 {
@@ -113,7 +114,7 @@ func flag(set bool, bit uint64) uint64 {
 
 func (t *levelTable) appendMessage(b []byte, m *message.Message) []byte {
 	flags := uint64(m.QoS) | flag(m.Retain, flagRetain) | flag(m.Expires, flagExtra) | flag(m.Latest, flagLatest)
-	flags |= flag(m.Lossless, flagLossless)
+	flags |= flag(m.Lossless, flagLossless) | flag(m.State, flagState)
 	b = appendTime(appendNumbers(b, flags, uint64(t.number(m.Level)), uint64(m.Expiry)), m.Received)
 	return appendBytes(appendBytes(appendBytes(appendBytes(b, m.Topic), m.Sender), m.Properties), m.Payload)
 }
@@ -122,7 +123,7 @@ func (t *levelTable) readMessage(r *reader) *message.Message {
 	flags, level := r.number(), t.readLevel(r, r.number())
 	return &message.Message{
 		QoS: byte(flags & qosMask), Retain: flags&flagRetain != 0, Expires: flags&flagExtra != 0, Latest: flags&flagLatest != 0,
-		Level: level, Expiry: uint32(r.number()), Received: r.time(), Lossless: flags&flagLossless != 0,
+		Level: level, Expiry: uint32(r.number()), Received: r.time(), Lossless: flags&flagLossless != 0, State: flags&flagState != 0,
 		Topic: r.text(), Sender: r.text(), Properties: bytes.Clone(r.bytes()), Payload: bytes.Clone(r.bytes()),
 	}
 }

@@ -36,6 +36,7 @@ const (
 	partUnreleased
 	partFlight
 	partEntry
+	partMark
 )
 
 const sessionPrefixSize = 1 + 8

@@ -118,6 +118,8 @@ func (sc *scanner) sessionRecord(key []byte, r *reader) {
 		sc.session.LastOrder = order
 	case part == partEntry:
 		sc.entry(key, r)
+	case part == partMark:
+		sc.session.readMark(r)
 	default:
 		r.fail()
 	}

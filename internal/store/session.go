@@ -35,6 +35,7 @@ type Session struct {
 	flying map[uint64]struct{}    // the orders that were restored as flights; never changes
 	added  atomic.Pointer[Commit] // of the newest entry
 	lost   func(level int, orders []uint64)
+	marks  map[string]message.Mark // as restored, until the outbox takes them
 }
 
 // NewSession returns a session, which is stored from its first Save.

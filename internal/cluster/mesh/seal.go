@@ -21,6 +21,7 @@ const (
 	sealLatest
 	sealVia
 	sealLossless
+	sealState
 )
 
 // sealer holds the scratch space of one lane's rewrites.
@@ -43,7 +44,7 @@ func (s *sealer) seal(d message.Delivery) message.Delivery {
 		via = *d.Via
 	}
 	flags := m.QoS | flag(m.Retain, sealRetain) | flag(m.Expires, sealExpires) | flag(m.Latest, sealLatest) | flag(d.Via != nil, sealVia)
-	flags |= flag(m.Lossless, sealLossless)
+	flags |= flag(m.Lossless, sealLossless) | flag(m.State, sealState)
 	b := append(s.properties[:0], flags, byte(m.Level), via.Tries)
 	b = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(b, uint64(m.Received.UnixNano())), m.Expiry)
 	b = wire.AppendString(wire.AppendString(wire.AppendString(b, m.Sender), via.Share), via.Member)
@@ -87,7 +88,7 @@ func unseal(first byte, body []byte, levels int) (d message.Delivery, id uint16,
 	flags := head[0]
 	m.QoS, m.Retain, m.Expires, m.Latest = flags&sealQoS, flags&sealRetain != 0, flags&sealExpires != 0, flags&sealLatest != 0
 	m.Level, m.Received, m.Expiry = int(head[1]), time.Unix(0, int64(binary.BigEndian.Uint64(head[3:]))), binary.BigEndian.Uint32(head[11:])
-	m.Sender, m.Lossless = block.text(), flags&sealLossless != 0
+	m.Sender, m.Lossless, m.State = block.text(), flags&sealLossless != 0, flags&sealState != 0
 	if share, member := block.text(), block.text(); flags&sealVia != 0 {
 		d.Via = &message.Via{Share: share, Member: member, Tries: head[2]}
 	}

@@ -24,6 +24,7 @@ type Message struct {
 	Retain     bool
 	Latest     bool // at QoS 0, a newer message on the topic replaces it while it waits
 	Lossless   bool // its publisher waits for room
+	State      bool // it is dropped if a newer message on the topic overtakes it; no two such have the same Received
 
 	noControls bool // Scan has found none
 }
@@ -147,4 +148,10 @@ type Stored struct {
 type Span struct {
 	First, Last uint64
 	Count       int
+}
+
+// Mark stands for the newest state message of a topic that a session has been sent.
+type Mark struct {
+	Order    uint64
+	Received int64 // Unix nanoseconds
 }

@@ -10,6 +10,7 @@ import (
 const (
 	flagExpires = 1 << iota
 	flagLatest
+	flagState
 )
 
 // recordOverhead is the most that a record adds to a message's parts, with its own length.
@@ -29,6 +30,9 @@ func Record(m *message.Message) []byte {
 	if m.Latest {
 		flags |= flagLatest
 	}
+	if m.State {
+		flags |= flagState
+	}
 	b := make([]byte, 0, len(m.Sender)+len(m.Properties)+len(m.Payload)+recordOverhead)
 	b = appendNumbers(b, flags, uint64(m.Received.UnixNano()), uint64(m.Expiry))
 	return append(appendFields(b, []byte(m.Sender), m.Properties), m.Payload...)
@@ -39,7 +43,7 @@ func ReadRecord(record []byte, topic string, level int) (m *message.Message, ok 
 	r := reader{rest: record}
 	flags := r.number()
 	m = &message.Message{
-		Topic: topic, Level: level, Expires: flags&flagExpires != 0, Latest: flags&flagLatest != 0,
+		Topic: topic, Level: level, Expires: flags&flagExpires != 0, Latest: flags&flagLatest != 0, State: flags&flagState != 0,
 		Received: time.Unix(0, int64(r.number())), Expiry: uint32(r.number()), Sender: string(r.field()), Properties: r.field(),
 	}
 	m.Payload = r.rest

@@ -1,0 +1,26 @@
+package store
+
+import "github.com/priomq/priomq/internal/mqtt/message"
+
+// Marks gives an outbox, once, the marks that the session had when the store was opened, and the function that records one.
+func (s *Session) Marks() (stored map[string]message.Mark, record func(key string, mark message.Mark)) {
+	stored, s.marks = s.marks, nil
+	return stored, s.recordMark
+}
+
+func (s *Session) recordMark(name string, mark message.Mark) {
+	key := string(partKey(s.number, partMark)) + shortened(name)
+	if mark == (message.Mark{}) {
+		s.store.note(key, nil)
+	} else {
+		s.store.noteState(key, appendBytes(appendNumbers(nil, mark.Order, uint64(mark.Received)), name))
+	}
+}
+
+func (s *Session) readMark(r *reader) {
+	if s.marks == nil {
+		s.marks = map[string]message.Mark{}
+	}
+	mark := message.Mark{Order: r.number(), Received: int64(r.number())}
+	s.marks[r.text()] = mark
+}
