@@ -67,8 +67,5 @@ func (c *Client) Discard(level int, reason stats.Reason, awaitsRelease bool, id 
 func (c *Client) SetWill(will *Will) {
 	c.router.mu.Lock()
 	defer c.router.mu.Unlock()
-	if old := c.session.will; will != nil && old != nil {
-		will.Message.Received = old.Message.Received
-	}
 	c.session.will = will
 }
