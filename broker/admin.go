@@ -53,7 +53,7 @@ func (c Config) readAdmin() (s admin.Settings, err error) {
 		}
 	}
 	if c.Admin.secure() {
-		if s.TLS, err = c.Admin.TLS.read(); err != nil {
+		if s.TLS, _, err = c.Admin.TLS.read(); err != nil {
 			return s, c.source.Errorf("admin.tls", "%w", err)
 		}
 		if s.TLS.ClientCAs != nil {

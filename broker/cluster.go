@@ -105,7 +105,7 @@ func (c Config) readCluster() (network mesh.Network, err error) {
 // each other's addresses as they go, so the authority vouches for a node, not its host name.
 // With no authority, all nodes share one certificate.
 func (t TLS) readMutual() (*tls.Config, error) {
-	config, err := t.read()
+	config, _, err := t.read()
 	if err != nil {
 		return nil, err
 	}
@@ -117,7 +117,8 @@ func (t TLS) readMutual() (*tls.Config, error) {
 	config.ClientAuth, config.ClientCAs, config.DynamicRecordSizingDisabled = tls.RequireAnyClientCert, nil, false
 	config.InsecureSkipVerify = true // VerifyConnection takes its place
 	config.VerifyConnection = func(state tls.ConnectionState) error {
-		return certs.Verify(state.PeerCertificates, roots, x509.ExtKeyUsageServerAuth)
+		_, err := certs.Verify(state.PeerCertificates, roots, x509.ExtKeyUsageServerAuth)
+		return err
 	}
 	return config, nil
 }

@@ -39,6 +39,8 @@ type Listener struct {
 	// Socket, unless nil, is served in place of the URL's host and port, and closed when the broker stops. The URL
 	// may then be empty, for mqtt://. Only connections that are a *net.TCPConn are paced, so leave TLS to the broker.
 	Socket net.Listener `yaml:"-"`
+	// Auth holds the settings in which this listener differs from Config.Auth.
+	Auth ListenerAuth `yaml:"auth,omitempty"`
 	// Pacing "auto" keeps a subscriber's backlog in the broker, where urgent
 	// messages can pass it. "off" writes as fast as the kernel accepts.
 	// "receipts" is "auto", and under a backlog sends a QoS 0 message at QoS 1 to
@@ -57,14 +59,6 @@ type Listener struct {
 	// TrustedProxies lists the addresses and CIDR ranges that may send that
 	// header. An empty list means loopback.
 	TrustedProxies []string `yaml:"trusted_proxies,omitempty,flow"`
-}
-
-// TLS names the PEM files of a server.
-type TLS struct {
-	Cert string `yaml:"cert,omitempty"`
-	Key  string `yaml:"key,omitempty"`
-	// ClientCA holds the authorities whose certificates log a client in.
-	ClientCA string `yaml:"client_ca,omitempty"`
 }
 
 // Priority defines the levels, and how a message comes by one.

@@ -75,7 +75,7 @@ func (c *Config) files() []*string {
 		files = append(files, &c.Storage.Path)
 	}
 	for i := range c.Listeners {
-		files = append(files, c.Listeners[i].TLS.files()...)
+		files = append(append(files, c.Listeners[i].TLS.files()...), c.Listeners[i].Auth.files()...)
 	}
 	files = append(append(files, &c.Cluster.SecretFile), c.Cluster.TLS.files()...)
 	for i := range c.Bridges {
@@ -84,8 +84,6 @@ func (c *Config) files() []*string {
 	}
 	return files
 }
-
-func (t *TLS) files() []*string { return []*string{&t.Cert, &t.Key, &t.ClientCA} }
 
 // Check validates c and the files that it names, and writes the settings that a
 // broker would run with to out, as YAML. It opens no port.
@@ -134,7 +132,7 @@ func (c Config) resolved() (Config, error) {
 		c.Priority.Default = c.Priority.Levels[len(c.Priority.Levels)-1].Name
 	}
 	for _, validate := range []func() error{
-		c.validateListeners, c.validatePriority, c.validateLimits, c.validateAuth, c.validateAdmin, c.validateBridges, c.validateCluster,
+		c.validateListeners, c.validateTLS, c.validatePriority, c.validateLimits, c.validateAuth, c.validateAdmin, c.validateBridges, c.validateCluster,
 	} {
 		if err := validate(); err != nil {
 			return Config{}, err

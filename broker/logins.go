@@ -24,6 +24,8 @@ type logins struct {
 	passwords *auth.Passwords
 	service   *auth.ByService
 	transport *http.Transport // the service's
+	// own holds the listeners' own password files, by auth.Realm's name for them.
+	own map[string]*auth.Passwords
 }
 
 // readLogins reads files, and calls no server.
@@ -32,6 +34,7 @@ func (c Config) readLogins(classifier *classify.Classifier, gate *auth.Gate) (l 
 		_, ok := classifier.Level(label)
 		return ok
 	}
+	l.own = map[string]*auth.Passwords{}
 	if c.Auth.PasswordFile != "" {
 		if l.passwords, err = auth.ReadPasswords(c.Auth.PasswordFile); err != nil {
 			return l, c.source.Errorf("auth.password_file", "%w", err)
@@ -77,6 +80,19 @@ func transportTrusting(ca string) (_ *http.Transport, err error) {
 	return auth.NewTransport(roots), err
 }
 
+// only returns the logins of a listener that has a password file of its own, or none. It reads each file once.
+func (l logins) only(path, name string) (_ logins, err error) {
+	switch {
+	case path == "":
+		return logins{}, nil
+	case name == "":
+		return logins{passwords: l.passwords}, nil
+	case l.own[name] == nil:
+		l.own[name], err = auth.ReadPasswords(path)
+	}
+	return logins{passwords: l.own[name]}, err
+}
+
 // steps returns them in the order in which they are asked. The service is last, so it never sees what the others know.
 func (l logins) steps(gate *auth.Gate) (chain auth.Chain) {
 	if l.tokens != nil {
@@ -94,6 +110,9 @@ func (l logins) steps(gate *auth.Gate) (chain auth.Chain) {
 // start readies them for use, with what the logins before a reload have learnt.
 func (l logins) start(earlier logins, log zerolog.Logger) {
 	l.passwords.Inherit(earlier.passwords)
+	for name, passwords := range l.own {
+		passwords.Inherit(earlier.own[name])
+	}
 	l.keySet.Inherit(earlier.keySet)
 	l.service.Inherit(earlier.service)
 	earlier.close()
@@ -142,16 +161,16 @@ func (l logins) warn(a Auth, log zerolog.Logger) {
 }
 
 // takesPasswords tells whether logins has any step.
-func (c Config) takesPasswords() bool {
-	return c.Auth.PasswordFile != "" || c.Auth.JWT != JWT{} || c.Auth.HTTP.URL != ""
+func (a Auth) takesPasswords() bool {
+	return a.PasswordFile != "" || a.JWT != JWT{} || a.HTTP.URL != ""
 }
 
 // needs says what a client lacks that shows nothing.
-func (c Config) needs() string {
+func (a Auth) needs() string {
 	switch {
-	case c.Auth.PasswordFile != "" || c.Auth.HTTP.URL != "":
+	case a.PasswordFile != "" || a.HTTP.URL != "":
 		return "a user name and a password"
-	case c.takesPasswords():
+	case a.takesPasswords():
 		return "a token as the password"
 	default:
 		return "a client certificate"

@@ -8,7 +8,7 @@ import (
 
 // Reload reads the certificates, passwords, keys and access rules again, and takes
 // from config all of Auth, all of Priority but its Levels, each listener's
-// TLS, Origins, ProxyProtocol and TrustedProxies, Admin's TokenFile and TLS, and Bridges.
+// TLS, Auth, Origins, ProxyProtocol and TrustedProxies, Admin's TokenFile and TLS, and Bridges.
 // Clients that are still allowed stay connected, as do unchanged bridges.
 // Other changes, and settings that
 // depend on new Levels, are named in the log and need a restart. After an error
@@ -56,9 +56,11 @@ func (c Config) with(wanted Config) Config {
 	unmatched := slices.Clone(wanted.Listeners)
 	for i, running := range c.Listeners {
 		if j := slices.IndexFunc(unmatched, func(l Listener) bool { return l.URL == running.URL }); j >= 0 {
-			c.Listeners[i].TLS, c.Listeners[i].Origins = unmatched[j].TLS, unmatched[j].Origins
+			c.Listeners[i].TLS, c.Listeners[i].Auth, c.Listeners[i].Origins = unmatched[j].TLS, unmatched[j].Auth, unmatched[j].Origins
 			c.Listeners[i].ProxyProtocol, c.Listeners[i].TrustedProxies = unmatched[j].ProxyProtocol, unmatched[j].TrustedProxies
 			unmatched = slices.Delete(unmatched, j, j+1)
+		} else if slices.ContainsFunc(wanted.Listeners, func(l Listener) bool { return l.Auth != ListenerAuth{} }) {
+			c.Listeners[i].Auth = old.keptAuth(running) // the new common settings may not be meant for it
 		}
 	}
 	return c

@@ -109,7 +109,7 @@ func (c *conn) join(pk *packets.Packet) (fault *wire.Fault) {
 	}
 	hello := router.Hello{
 		ID: c.id, User: c.user, Grant: grant, Remote: remote, CleanStart: pk.Connect.Clean, Expiry: c.expiry,
-		Kick: c.evict,
+		Listener: c.link.Listener + 1, Kick: c.evict,
 	}
 	if pk.Connect.WillFlag {
 		if hello.Will, fault = c.will(&pk.Connect); fault != nil {

@@ -11,6 +11,7 @@ type Access struct {
 	own      *topic.Tree[right] // or nil
 	patterns []rule             // with the client's names filled in
 	open     bool               // there is no ACL file
+	readOnly bool
 	granted  *topic.Tree[right] // unless nil, it takes the place of what the file allows
 	check    Check              // or nil
 }
@@ -66,6 +67,9 @@ func (a *Access) allows(wanted right, name string) bool {
 	if a.granted != nil {
 		found &= deny
 		a.granted.Filters(name, func(r right) { found |= r })
+	}
+	if a.readOnly {
+		found &^= write
 	}
 	return found&(wanted|deny) == wanted && (a.check == nil || a.check(name, wanted == write))
 }

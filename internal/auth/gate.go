@@ -42,9 +42,14 @@ func (g *Gate) Do(ctx context.Context, work func()) error {
 	return nil
 }
 
-// Signer returns a key that signs through the gate, and waits for it no longer than patience.
+// Signer returns a key that works through the gate, and waits for it no longer than patience.
+// It decrypts too if the key does, which RSA key exchange needs.
 func (g *Gate) Signer(key crypto.Signer, patience time.Duration) crypto.Signer {
-	return gatedSigner{key, g, patience}
+	signer := gatedSigner{key, g, patience}
+	if decrypter, ok := key.(crypto.Decrypter); ok {
+		return gatedDecrypter{signer, decrypter}
+	}
+	return signer
 }
 
 type gatedSigner struct {
@@ -53,11 +58,24 @@ type gatedSigner struct {
 	patience time.Duration
 }
 
-func (s gatedSigner) Sign(random io.Reader, digest []byte, options crypto.SignerOpts) (signature []byte, err error) {
+func (s gatedSigner) Sign(random io.Reader, digest []byte, options crypto.SignerOpts) ([]byte, error) {
+	return s.inTurn(func() ([]byte, error) { return s.Signer.Sign(random, digest, options) })
+}
+
+func (s gatedSigner) inTurn(work func() ([]byte, error)) (result []byte, err error) {
 	ctx, cancel := context.WithTimeout(context.Background(), s.patience)
 	defer cancel()
-	if late := s.gate.Do(ctx, func() { signature, err = s.Signer.Sign(random, digest, options) }); late != nil {
+	if late := s.gate.Do(ctx, func() { result, err = work() }); late != nil {
 		return nil, late
 	}
-	return signature, err
+	return result, err
+}
+
+type gatedDecrypter struct {
+	gatedSigner
+	key crypto.Decrypter
+}
+
+func (d gatedDecrypter) Decrypt(random io.Reader, sealed []byte, options crypto.DecrypterOpts) ([]byte, error) {
+	return d.inTurn(func() ([]byte, error) { return d.key.Decrypt(random, sealed, options) })
 }

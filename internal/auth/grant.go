@@ -12,7 +12,7 @@ import (
 
 const largestGrant = 32 << 10
 
-// Grant is the topics and the max_level that a login gives its client. The empty one gives neither.
+// Grant is the topics and the max_level that a login gives its client, and its Realm. The empty one has none of them.
 // It is canonical JSON, so it is compared, stored and sent to other nodes as it is.
 type Grant string
 
@@ -20,6 +20,7 @@ type Grant string
 type grantFields struct {
 	Topics   *map[string][]string `json:"topics,omitempty"` // filters, by the ACL file's word for their access
 	MaxLevel string               `json:"max_level,omitempty"`
+	Realm    Realm                `json:"realm,omitzero"`
 }
 
 // Offer is the part of a token or of a service's answer that makes a grant, as its writer gave it.

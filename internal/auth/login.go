@@ -69,12 +69,24 @@ type Door struct {
 	// Needs tells such a client what it lacks otherwise, as in "a client certificate".
 	Needs string
 	// TakesNames is set when no listener has a way to prove a name, so that none
-	// can be stolen by claiming it.
+	// can be stolen by claiming it, or when Realm is Unproven.
 	TakesNames bool
+	Realm      Realm
 }
 
 // Admit returns what a claim proves. An anonymous client has no user.
 func (d *Door) Admit(ctx context.Context, claim Claim) (Login, *wire.Fault) {
+	login, refusal := d.identify(ctx, claim)
+	realm := d.Realm
+	if login.Method != "password" {
+		realm.Passwords = ""
+	}
+	realm.Unproven = realm.Unproven && login.Method == "" && login.User != ""
+	login.Grant = login.Grant.in(realm)
+	return login, refusal
+}
+
+func (d *Door) identify(ctx context.Context, claim Claim) (Login, *wire.Fault) {
 	switch login, refusal := d.Steps.Check(ctx, claim); {
 	case refusal != nil:
 		return Login{}, refusal

@@ -63,7 +63,7 @@ func (t *Table) reads(to member, m *message.Message) bool {
 	if to.remote == nil {
 		return to.Wants(m)
 	}
-	return to.remote.access(t.acl.Load()).MayRead(m.Topic)
+	return to.remote.access(t.rules.Load()).MayRead(m.Topic)
 }
 
 // recent counts messages, and forgets them as they age.

@@ -61,18 +61,24 @@ type remoteWorker struct {
 	recent    recent
 }
 
+// AccessRules returns what a client may do.
+type AccessRules func(id, user string, grant auth.Grant) *auth.Access
+
 type cachedAccess struct {
-	acl *auth.ACL
+	rules *AccessRules
 	*auth.Access
 }
 
-// SetACL sets the rules for members on other nodes, which are taken to have the same. They check their own too.
-func (t *Table) SetACL(acl *auth.ACL) { t.acl.Store(acl) }
+// SetAccess sets the rules for members on other nodes, which are taken to have the same. They check their own too.
+func (t *Table) SetAccess(rules AccessRules) { t.rules.Store(&rules) }
 
-func (w *remoteWorker) access(acl *auth.ACL) *auth.Access {
+func (w *remoteWorker) access(rules *AccessRules) *auth.Access {
+	if rules == nil {
+		return nil
+	}
 	cached := w.cached.Load()
-	if cached == nil || cached.acl != acl {
-		cached = &cachedAccess{acl, acl.For(w.user, w.id).With(w.grant, nil)}
+	if cached == nil || cached.rules != rules {
+		cached = &cachedAccess{rules, (*rules)(w.id, w.user, w.grant)}
 		w.cached.Store(cached)
 	}
 	return cached.Access

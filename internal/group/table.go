@@ -16,7 +16,6 @@ import (
 	"time"
 
 	"github.com/priomq/priomq/control"
-	"github.com/priomq/priomq/internal/auth"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/store/enqueue"
@@ -36,7 +35,7 @@ type Table struct {
 	Options
 	tier    string
 	cluster Cluster // or nil
-	acl     atomic.Pointer[auth.ACL]
+	rules   atomic.Pointer[AccessRules]
 	groups  map[string]*Group // by whole filter
 	count   atomic.Int64      // the length of groups
 

@@ -14,6 +14,8 @@ import (
 // Policy says what sessions may do.
 type Policy struct {
 	ACL *auth.ACL
+	// Realms holds what listeners have of their own.
+	Realms auth.Realms
 	// Owned keeps a session from any user but the one that left it.
 	Owned bool
 	// Ceiling returns the most urgent level that a user's messages can have, given its grant's label.
@@ -30,7 +32,12 @@ func (p Policy) access(id, user string, grant auth.Grant) *auth.Access {
 	if p.Check != nil {
 		check = p.Check(id, user)
 	}
-	return p.ACL.For(user, id).With(grant, check)
+	return p.Realms.Access(p.ACL, user, id, grant).With(grant, check)
+}
+
+// unchecked returns the access that the files and a grant give, without Check.
+func (p Policy) unchecked(id, user string, grant auth.Grant) *auth.Access {
+	return p.Realms.Access(p.ACL, user, id, grant).With(grant, nil)
 }
 
 // sessionsPerLock is how many sessions get a new policy before wills and CONNECTs have a turn.
@@ -41,7 +48,7 @@ func (r *Router) SetPolicy(policy Policy) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.policy = policy
-	r.groups.SetACL(policy.ACL)
+	r.groups.SetAccess(policy.unchecked)
 	done := 0
 	for _, s := range r.sessions { // one that is added meanwhile has the new policy
 		r.authorize(s)
@@ -55,7 +62,8 @@ func (r *Router) SetPolicy(policy Policy) {
 
 // authorize gives a session the access of its user and its grant. The caller holds mu.
 func (r *Router) authorize(s *Session) {
-	if IsOwn(s.id) {
+	// A client whose listener a reload has given another access file keeps its rules until it is disconnected for that.
+	if IsOwn(s.id) || s.client != nil && r.policy.Realms.Outdated(s.client.listener, s.grant) {
 		return
 	}
 	access := r.policy.access(s.id, s.user, s.grant)
@@ -85,12 +93,12 @@ func (r *Router) Restricted(grant auth.Grant) bool {
 // gives way only to one who may read all that its subscriptions bring it.
 func (r *Router) MayTake(id, user string, grant auth.Grant) bool {
 	r.mu.Lock()
-	s, acl, owner, owners := r.sessions[id], r.policy.ACL, user, grant
+	s, policy, owner, owners := r.sessions[id], r.policy, user, grant
 	if s != nil {
 		owner, owners = s.user, s.grant
 	}
 	r.mu.Unlock()
-	if acl == nil && grant == "" || owner == user || IsOwn(id) {
+	if policy.ACL == nil && grant == "" || owner == user && policy.Realms.SameOwner(user, owners, grant) || IsOwn(id) {
 		return true
 	}
 	var filters []string
@@ -103,7 +111,7 @@ func (r *Router) MayTake(id, user string, grant auth.Grant) bool {
 	if len(filters) == 0 && !s.queue.Empty() { // what waits could be on any topic
 		filters = []string{"#"}
 	}
-	return acl.For(user, id).With(grant, nil).Covers(acl.For(owner, id).With(owners, nil), filters)
+	return policy.unchecked(id, user, grant).Covers(policy.unchecked(id, owner, owners), filters)
 }
 
 // bridgeStates is the one part of $SYS that is for clients. A bridge from Mosquitto

@@ -17,13 +17,14 @@ import (
 // Client is a connection's hold on its session. One goroutine uses it.
 type Client struct {
 	Publisher
-	session *Session
-	remote  string
-	kick    func(*wire.Fault)
-	left    chan struct{}
-	reason  string
-	held    int64 // see Hold
-	dropped int
+	session  *Session
+	remote   string
+	listener int // as in Hello
+	kick     func(*wire.Fault)
+	left     chan struct{}
+	reason   string
+	held     int64 // see Hold
+	dropped  int
 	// subscriber, unless nil, has the subscriptions, and diverts its top level to this session.
 	subscriber *Session
 }

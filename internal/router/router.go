@@ -81,6 +81,7 @@ type Hello struct {
 	ID, User   string
 	Grant      auth.Grant
 	Remote     string
+	Listener   int // counted from 1, or 0 for none
 	CleanStart bool
 	Expiry     uint32 // seconds that the session outlives the connection, or Forever
 	Will       *Will
@@ -123,11 +124,13 @@ func (r *Router) Connect(hello Hello) (c *Client, resumed bool, refusal *wire.Fa
 	}
 	switch {
 	case IsOwn(hello.ID):
+	case r.policy.Realms.Outdated(hello.Listener, hello.Grant):
+		return nil, false, &wire.Fault{Code: wire.Busy, Reason: "the access rules have changed during the login; try again"}
 	case r.online >= r.limits.Connections:
 		return nil, false, &wire.Fault{Code: wire.Busy, Reason: "the broker is at limits.connections"}
 	case s == nil && hello.Expiry > 0 && r.offline() >= r.limits.OfflineSessions:
 		return nil, false, &wire.Fault{Code: wire.QuotaExceeded, Reason: "the broker is at limits.offline_sessions; connect without a lasting session"}
-	case s != nil && (hello.CleanStart || !Table{r}.Allows(s, hello.User)):
+	case s != nil && (hello.CleanStart || !Table{r}.Allows(s, hello.User, hello.Grant)):
 		stored = s.stored != nil
 		r.end(s)
 		s = nil
@@ -142,7 +145,7 @@ func (r *Router) Connect(hello Hello) (c *Client, resumed bool, refusal *wire.Fa
 	}
 	s.stopTimer()
 	s.expiry, s.will = r.Expiry(s.id, hello.Expiry), hello.Will
-	s.client = &Client{session: s, remote: hello.Remote, kick: hello.Kick, left: make(chan struct{})}
+	s.client = &Client{session: s, remote: hello.Remote, listener: hello.Listener, kick: hello.Kick, left: make(chan struct{})}
 	s.client.init(r)
 	s.worker.SetConnected(true)
 	s.save()

@@ -28,8 +28,11 @@ func (t Table) Get(id string) *Session { return t.router.sessions[id] }
 // All yields every session.
 func (t Table) All() iter.Seq[*Session] { return maps.Values(t.router.sessions) }
 
-// Allows tells whether a user may resume a session.
-func (t Table) Allows(s *Session, user string) bool { return !t.router.policy.Owned || s.user == user }
+// Allows tells whether a login may resume a session.
+func (t Table) Allows(s *Session, user string, grant auth.Grant) bool {
+	policy := &t.router.policy
+	return !policy.Owned || s.user == user && policy.Realms.SameOwner(user, s.grant, grant)
+}
 
 // Evict ends a session's connection. It unlocks the table until that has left.
 func (t Table) Evict(s *Session) {

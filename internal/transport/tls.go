@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strings"
 	"time"
 )
 
@@ -22,17 +23,35 @@ const (
 // secure makes the TLS handshake.
 func (c *Conn) secure(config *tls.Config) error {
 	timer := &handshakeTimer{Conn: c.socket}
-	c.tls = tls.Server(timer, config)
+	splitter := &handshakeSplitter{Conn: timer}
+	c.tls = tls.Server(splitter, config)
 	if err := c.tls.Handshake(); err != nil {
 		if errors.As(err, new(tls.RecordHeaderError)) {
 			return errors.New("this is a TLS listener, and the client does not speak TLS; use mqtts:// or wss://")
 		}
-		return fmt.Errorf("TLS handshake: %w", err)
+		return fmt.Errorf("TLS handshake: %w%s", err, advice(err))
 	}
 	c.stream, c.layered = c.tls, true
+	if splitter.size > 0 {
+		c.stream = smallRecords{c.tls, splitter.size}
+	}
 	c.traits.Overhead += recordOverhead
 	c.traits.HandshakeRTT, timer.stopped = timer.roundTrip, true
 	return nil
+}
+
+// advice adds the fix to those errors of crypto/tls that have one. They have no types.
+func advice(err error) string {
+	switch text := err.Error(); {
+	case strings.Contains(text, "unsupported elliptic curve"):
+		return "; the client's certificate needs a key on P-256, P-384 or P-521, or an RSA or Ed25519 one"
+	case strings.Contains(text, "no cipher suite supported"):
+		return "; name one of the client's in tls.ciphers, which must also suit the kind of the server's key"
+	case strings.Contains(text, "only unsupported versions"):
+		return "; see tls.min_version"
+	default:
+		return ""
+	}
 }
 
 // handshakeTimer times the client's answer to the server's first flight.

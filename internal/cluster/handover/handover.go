@@ -58,7 +58,7 @@ func holdingOf(s *router.Session) mesh.Holding {
 
 // voids tells whether another node's session leaves nothing of this one worth keeping.
 func voids(table router.Table, winner mesh.Holding, s *router.Session) bool {
-	return winner.Cleaned > max(recordOf(s).stamp, 0) || !table.Allows(s, winner.User)
+	return winner.Cleaned > max(recordOf(s).stamp, 0) || !table.Allows(s, winner.User, winner.Grant)
 }
 
 // Holdings implements mesh.Sessions.

@@ -38,7 +38,7 @@ const doubtTime = time.Second
 func (d *Directory) absorb(into mesh.Holding, page []message.Delivery, otherStarted time.Time) (ok bool) {
 	table := d.router.Lock()
 	s := table.Get(into.ID)
-	ok = s != nil && recordOf(s).cleaned <= into.Cleaned && table.Allows(s, into.User)
+	ok = s != nil && recordOf(s).cleaned <= into.Cleaned && table.Allows(s, into.User, into.Grant)
 	table.Unlock()
 	return ok && d.router.Deliver(s, slices.DeleteFunc(page, func(m message.Delivery) (had bool) {
 		switch {

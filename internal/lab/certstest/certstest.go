@@ -9,6 +9,7 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/pem"
+	"math/big"
 	"net"
 	"os"
 	"path/filepath"
@@ -28,13 +29,24 @@ type CA struct {
 }
 
 // NewCA makes an authority in a folder that exists.
-func NewCA(dir, name string) (*CA, error) {
-	ca := &CA{dir: dir}
-	var err error
-	ca.Pair, err = ca.issue(name, &x509.Certificate{
-		Subject: pkix.Name{CommonName: name}, IsCA: true, KeyUsage: x509.KeyUsageCertSign,
+func NewCA(dir, name string) (*CA, error) { return (&CA{dir: dir}).Intermediate(name) }
+
+// Intermediate makes an authority beneath this one.
+func (ca *CA) Intermediate(name string) (*CA, error) {
+	pair, err := ca.issue(name, &x509.Certificate{
+		Subject: pkix.Name{CommonName: name}, IsCA: true, KeyUsage: x509.KeyUsageCertSign | x509.KeyUsageCRLSign,
 	})
-	return ca, err
+	return &CA{pair, ca.dir}, err
+}
+
+// Revoke returns a revocation list in PEM.
+func (ca *CA) Revoke(nextUpdate time.Time, revoked ...*x509.Certificate) (string, error) {
+	list := &x509.RevocationList{Number: big.NewInt(1), ThisUpdate: nextUpdate.Add(-48 * time.Hour), NextUpdate: nextUpdate}
+	for _, c := range revoked {
+		list.RevokedCertificateEntries = append(list.RevokedCertificateEntries, x509.RevocationListEntry{SerialNumber: c.SerialNumber, RevocationTime: list.ThisUpdate})
+	}
+	der, err := x509.CreateRevocationList(rand.Reader, list, ca.TLS.Leaf, ca.TLS.PrivateKey.(*ecdsa.PrivateKey))
+	return string(pem.EncodeToMemory(&pem.Block{Type: "X509 CRL", Bytes: der})), err
 }
 
 // Server makes a certificate for host names and IP addresses.
@@ -74,7 +86,7 @@ func (ca *CA) issue(name string, template *x509.Certificate) (Pair, error) {
 	template.KeyUsage |= x509.KeyUsageDigitalSignature
 	template.BasicConstraintsValid = true
 	issuer, issuerKey := ca.TLS.Leaf, ca.TLS.PrivateKey
-	if template.IsCA {
+	if issuer == nil {
 		issuer, issuerKey = template, key
 	}
 	certDER, err := x509.CreateCertificate(rand.Reader, template, issuer, key.Public(), issuerKey)

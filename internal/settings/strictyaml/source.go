@@ -18,6 +18,14 @@ func (s *Source) Errorf(path, format string, args ...any) error {
 	return s.errorAt(s.line(path), path, fmt.Errorf(format, args...))
 }
 
+// File returns the name of the file, or "".
+func (s *Source) File() string {
+	if s == nil {
+		return ""
+	}
+	return s.file
+}
+
 // Has tells whether the file has the key at a path, even with an empty value.
 func (s *Source) Has(path string) bool { return s != nil && s.lines[path] > 0 }
 
