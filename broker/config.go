@@ -33,7 +33,7 @@ type Config struct {
 // Listener is one address on which clients connect.
 type Listener struct {
 	// URL is mqtt://HOST:PORT or ws://HOST:PORT/PATH, or with TLS mqtts:// or
-	// wss://. Port 0 picks a free one.
+	// wss://. Port 0 picks a free one. unix:///PATH is a Unix socket.
 	URL string `yaml:"url" shorthand:"true"`
 	TLS TLS    `yaml:"tls,omitempty"`
 	// Socket, unless nil, is served in place of the URL's host and port, and closed when the broker stops. The URL
@@ -59,6 +59,10 @@ type Listener struct {
 	// TrustedProxies lists the addresses and CIDR ranges that may send that
 	// header. An empty list means loopback.
 	TrustedProxies []string `yaml:"trusted_proxies,omitempty,flow"`
+	// IPVersion, 4 or 6, keeps a listener on all addresses, or on a host name, to that version of IP.
+	IPVersion int `yaml:"ip_version,omitempty"`
+	// SocketMode is the permissions of a Unix socket in octal, such as "0660". Empty leaves them to the umask.
+	SocketMode string `yaml:"socket_mode,omitempty"`
 }
 
 // Priority defines the levels, and how a message comes by one.
@@ -121,6 +125,11 @@ type Limits struct {
 	Connections int `yaml:"connections" default:"100000"`
 	// ConnectTimeout is how long a new connection has to send CONNECT.
 	ConnectTimeout time.Duration `yaml:"connect_timeout" default:"10s"`
+	// MaxKeepAlive is the longest keep-alive that a client may have. Zero means no limit.
+	MaxKeepAlive time.Duration `yaml:"max_keep_alive,omitempty"`
+	// MaxInflight is how many QoS 1 and 2 messages may be unacknowledged by a client
+	// that states no Receive Maximum. Zero means MQTT's 65,535.
+	MaxInflight int `yaml:"max_inflight,omitempty"`
 	// Subscriptions is how many one client may hold.
 	Subscriptions int `yaml:"subscriptions" default:"100000"`
 	// TopicDepth is how many levels a topic name or filter may have.
@@ -190,6 +199,10 @@ type Log struct {
 	Level string `yaml:"level" default:"info" choices:"trace debug info warn error"`
 	// Format "auto" is "console" on a terminal, and "json" elsewhere.
 	Format string `yaml:"format" default:"auto" choices:"auto console json"`
+	// File is appended to in place of Output, and reopened by Broker.Reload.
+	File string `yaml:"file,omitempty"`
+	// Connections logs each client's arrival and departure at info, not debug.
+	Connections bool `yaml:"connections,omitempty"`
 	// Output receives the log. Nil means standard error.
 	Output io.Writer `yaml:"-"`
 }
