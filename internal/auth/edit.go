@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"math"
+	"regexp"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -36,16 +37,21 @@ func CheckUser(user string) error {
 	return fmt.Errorf("%.60q cannot be a user name: %s", user, problem)
 }
 
-// CreatePasswords writes a password file with one user, over any that exists.
+// CreatePasswords writes a password file with one user, over any password file that exists.
 // The user has passed CheckUser, and the hash comes from a Hasher.
 func CreatePasswords(path, user, hash string) error {
-	return textfile.Replace(path, func() (string, error) { return entry(user, hash), nil })
+	return textfile.Replace(path, func() (string, error) {
+		if _, err := readToEdit(path, user); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return "", err
+		}
+		return entry(user, hash), nil
+	})
 }
 
 // SetPassword is CreatePasswords, but keeps the file's other lines.
 func SetPassword(path, user, hash string) error {
 	return textfile.Replace(path, func() (string, error) {
-		text, err := textfile.Read(path, largestFile)
+		text, err := readToEdit(path, user)
 		if err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return "", err
 		}
@@ -57,7 +63,7 @@ func SetPassword(path, user, hash string) error {
 // RemoveUser takes a user out of a password file.
 func RemoveUser(path, user string) error {
 	return textfile.Replace(path, func() (string, error) {
-		text, err := textfile.Read(path, largestFile)
+		text, err := readToEdit(path, user)
 		if err != nil {
 			return "", err
 		}
@@ -66,6 +72,29 @@ func RemoveUser(path, user string) error {
 			return "", fmt.Errorf("%s: there is no user %.60q", path, user)
 		}
 		return before + after, nil
+	})
+}
+
+var (
+	// entryShape matches a line with a hash, even a damaged one, or with a plain password
+	// that is yet to be hashed. It does not match YAML, JSON or an ACL.
+	entryShape = regexp.MustCompile(`^[^:]+:\s*\$[0-9a-z]|^[^\s:{\["<][^\s:]*:[^\s:][^:]*$`)
+	// shadowShape matches the end of a line of /etc/shadow.
+	shadowShape = regexp.MustCompile(`(:\d*){7}$`)
+)
+
+// readToEdit refuses a file that is not a password file. The user's own line may be in any state.
+func readToEdit(path, user string) (string, error) {
+	text, err := textfile.Read(path, largestFile)
+	if err != nil {
+		return "", err
+	}
+	return text, eachLine(path, text, func(line string) error {
+		name, _, found := strings.Cut(line, ":")
+		if own := found && strings.TrimSpace(name) == user; (own || entryShape.MatchString(line)) && !shadowShape.MatchString(line) {
+			return nil
+		}
+		return errors.New("this is not a password file, as the line is not USER:HASH; nothing has changed, so name another file, or mend the line")
 	})
 }
 

@@ -27,6 +27,11 @@ const (
 	newSaltSize = 12
 )
 
+var (
+	errDamagedHash = errors.New("the password hash is damaged; set the password again with priomq passwd")
+	errSlowHash    = errors.New("the hash would take many seconds to check; set the password again with priomq passwd")
+)
+
 // A Hasher turns a password into its form in a password file.
 type Hasher func(password string) (string, error)
 
@@ -54,12 +59,15 @@ const (
 	saltedSHA512 scheme = iota // $6$SALT$DIGEST
 	pbkdf2SHA512               // $7$ITERATIONS$SALT$DIGEST
 	bcryptHash                 // $2a$, $2b$ or $2y$
+	argon2id                   // $argon2id$
 )
 
 // effort is the same for hashes that take the same time to check.
 type effort struct {
 	scheme scheme
 	rounds int
+	memory uint32 // of argon2id, in KiB
+	lanes  uint8  // of argon2id
 }
 
 // hash is one stored password.
@@ -70,32 +78,33 @@ type hash struct {
 
 // parseHash never quotes its input, which may be a password.
 func parseHash(text string) (h hash, err error) {
-	damaged := errors.New("the password hash is damaged; set the password again with priomq passwd")
 	fields := strings.Split(text, "$")
 	switch {
 	case len(fields) < 3 || fields[0] != "":
 		return h, errors.New("the password is not hashed; set it with priomq passwd")
+	case fields[1] == "argon2id":
+		return parseArgon2(fields[2:])
 	case fields[1] == "2a" || fields[1] == "2b" || fields[1] == "2y":
 		const length = 60
 		cost, err := bcrypt.Cost([]byte(text))
 		if err != nil || len(text) != length {
-			return h, damaged
+			return h, errDamagedHash
 		}
-		h = hash{effort: effort{bcryptHash, cost}, digest: text}
+		h = hash{effort: effort{scheme: bcryptHash, rounds: cost}, digest: text}
 	case fields[1] == "6" && len(fields) == 4:
 		h.scheme = saltedSHA512
 	case fields[1] == "7" && len(fields) == 5:
 		if h.rounds, err = strconv.Atoi(fields[2]); err != nil || h.rounds < 1 {
-			return h, damaged
+			return h, errDamagedHash
 		}
 		h.scheme = pbkdf2SHA512
 	case fields[1] == "6" || fields[1] == "7":
-		return h, damaged
+		return h, errDamagedHash
 	default:
-		return h, errors.New("this kind of hash is not known; use $6$, $7$ or bcrypt, or set the password again with priomq passwd")
+		return h, errors.New("this kind of hash is not known; use $6$, $7$, bcrypt or argon2id, or set the password again with priomq passwd")
 	}
 	if h.rounds > mostIterations || h.scheme == bcryptHash && h.rounds > mostBcryptCost {
-		return h, errors.New("the hash would take many seconds to check; set the password again with priomq passwd")
+		return h, errSlowHash
 	}
 	if h.scheme == bcryptHash {
 		return h, nil
@@ -103,7 +112,7 @@ func parseHash(text string) (h hash, err error) {
 	salt, saltErr := base64.StdEncoding.DecodeString(fields[len(fields)-2])
 	digest, digestErr := base64.StdEncoding.DecodeString(fields[len(fields)-1])
 	if saltErr != nil || digestErr != nil || len(digest) != sha512.Size {
-		return h, damaged
+		return h, errDamagedHash
 	}
 	h.salt, h.digest = string(salt), string(digest)
 	return h, nil
@@ -116,6 +125,8 @@ func (h hash) matches(password string) bool {
 		return bcrypt.CompareHashAndPassword([]byte(h.digest), []byte(password)) == nil
 	case pbkdf2SHA512:
 		digest, _ = pbkdf2.Key(sha512.New, password, []byte(h.salt), h.rounds, sha512.Size) // nil matches nothing
+	case argon2id:
+		digest = h.argon2Digest(password)
 	case saltedSHA512:
 		sum := sha512.Sum512([]byte(password + h.salt))
 		digest = sum[:]

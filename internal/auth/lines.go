@@ -16,6 +16,11 @@ func readLines(path string, parse func(line string) error) error {
 	if err != nil {
 		return err
 	}
+	return eachLine(path, text, parse)
+}
+
+// eachLine is readLines for a file that has been read.
+func eachLine(path, text string, parse func(line string) error) error {
 	number := 0
 	for line := range strings.Lines(text) {
 		number++

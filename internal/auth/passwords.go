@@ -41,6 +41,7 @@ func (p *Passwords) add(line string) error {
 	if p.users[user] != nil {
 		return fmt.Errorf("user %.60q is listed twice; remove one of the lines", user)
 	}
+	text, _, _ = strings.Cut(text, ":") // Mosquitto ignores a third field
 	h, err := parseHash(strings.TrimSpace(text))
 	if err != nil {
 		return err
@@ -75,6 +76,11 @@ func (b ByPassword) Check(ctx context.Context, claim Claim) (*Login, *wire.Fault
 // check tells whether a password is the user's. Every refusal does the same work,
 // one hash of each effort, so its time does not tell which users exist.
 func (p *Passwords) check(ctx context.Context, gate *Gate, user, password string) (ok bool, err error) {
+	// An entry that was made from an empty string admits nobody. PBKDF2 and bcrypt
+	// pad with zero bytes, so a password of those would match it too.
+	if password == "" || password[0] == 0 {
+		return false, nil
+	}
 	known, quick := p.users[user], sha256.Sum256([]byte(p.pepper+password))
 	if known.remembers(quick) {
 		return true, nil

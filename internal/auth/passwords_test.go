@@ -71,7 +71,7 @@ func TestBadPasswordLines(t *testing.T) {
 		"ann:" + secret6:                  `user "ann" is listed twice`,
 		"bob:":                            "the password is not hashed",
 		"bob:hunter2":                     "the password is not hashed",
-		"bob:$argon2id$v=19$hunter2":      "this kind of hash is not known",
+		"bob:$argon2i$v=19$hunter2":       "this kind of hash is not known",
 		"bob:$6$hunter2":                  "the password hash is damaged",
 		"bob:" + secret7[:len(secret7)-4]: "the password hash is damaged",
 		"bob:" + secret7 + " # hunter2":   "the password hash is damaged",

@@ -18,7 +18,20 @@ const (
 // Replace gives a file the text that compose returns, in one step and with mode
 // 0600. It creates a missing file, keeps the owner and follows symbolic links.
 // Calls on one file take turns, so compose may read it first.
+//
+// A file that cannot be replaced, such as one that a container mounts alone, is
+// rewritten in place. compose may then be called twice.
 func Replace(path string, compose func() (string, error)) error {
+	err := replace(path, compose)
+	if irreplaceable(err) {
+		if _, missing := os.Stat(path); missing == nil {
+			return rewrite(path, compose)
+		}
+	}
+	return err
+}
+
+func replace(path string, compose func() (string, error)) error {
 	target, err := followLinks(path)
 	if err != nil {
 		return cannotWrite(path, err)
@@ -86,7 +99,7 @@ func lock(name string) (*os.File, error) {
 func commit(draft *os.File, text, target string) error {
 	if old, err := os.Stat(target); err == nil {
 		if err := copyOwner(draft, old); err != nil {
-			return fmt.Errorf("%w; run this as the file's owner, or as root", err)
+			return err
 		}
 	}
 	_, err := draft.WriteString(text)
