@@ -8,7 +8,8 @@
 # the proxy keys, the admin token, bridges, and all of priority but its levels.
 
 listeners:
-  # To serve other machines, listen on 0.0.0.0 and see auth below.
+  # To serve other machines, listen on 0.0.0.0 and see auth below. The host
+  # localhost is ::1 too, as are these two when the key is left out.
   - url: mqtt://127.0.0.1:1883
     pacing: auto                  # receipts: also see past a TCP proxy; off: write as fast as the kernel accepts
     rate: none                    # a cap for each subscriber: 256kbit, 32kB
@@ -16,6 +17,8 @@ listeners:
     # trusted_proxies: [10.0.0.7, 10.1.0.0/24]   # who may do so; loopback unless set
   - url: ws://127.0.0.1:8083/mqtt
     # origins: [https://app.example]   # web pages that may connect
+  # - url: unix:///run/priomq/mqtt.sock
+  #   socket_mode: 0660
   # - url: mqtts://0.0.0.0:8883   # and wss://
   #   tls:
   #     cert: server.crt
@@ -51,6 +54,8 @@ limits:
   # retained: 1GiB                # all retained messages together
   # connections: 100000
   connect_timeout: 10s            # for a new connection to send CONNECT
+  # max_keep_alive: 10m           # no limit unless set
+  # max_inflight: 20              # unacknowledged messages, for a client with no Receive Maximum
   subscriptions: 100000           # for each client
   topic_depth: 128                # levels in a topic name or filter
   allow_control_characters: false # in ids, names, topics and properties
@@ -94,3 +99,5 @@ admin:
 log:
   level: info                     # trace, debug, info, warn or error
   format: auto                    # console on a terminal, else json
+  # file: priomq.log              # in place of standard error; SIGHUP reopens it
+  connections: false              # true: log each connection at info

@@ -37,6 +37,7 @@ const spareSockets = 4096
 type Broker struct {
 	config       Config
 	log          zerolog.Logger
+	logFile      *logs.File // nil without one
 	ledger       *stats.Ledger
 	pool         *control.Pool
 	router       *router.Router
@@ -64,12 +65,20 @@ type Broker struct {
 // New checks the configuration and binds the listeners, so clients can connect
 // as soon as it returns. Zero values in config mean the defaults. Call Run to
 // serve them. Its end, or Close, releases what New took.
-func New(config Config) (*Broker, error) {
-	config, err := config.resolved()
+func New(config Config) (_ *Broker, err error) {
+	config, err = config.resolved()
 	if err != nil {
 		return nil, err
 	}
-	b := &Broker{config: config, inForce: config, gate: auth.NewGate(), log: logs.New(config.Log.Level, config.Log.Format, config.Log.Output)}
+	b := &Broker{config: config, inForce: config, gate: auth.NewGate()}
+	if err := b.openLog(); err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			b.closeLog()
+		}
+	}()
 	b.life.ended = make(chan struct{})
 	b.life.wanted, b.life.close = context.WithCancel(context.Background())
 	security, err := config.readSecurity(b.gate)
@@ -138,8 +147,10 @@ func (b *Broker) assemble() (err error) {
 	b.engine, err = hooks.New(hooks.Options{
 		Router: b.router, Ledger: b.ledger, MaxPacket: int(limits.MaxPacket), Log: b.log,
 		PacketMemory: b.packetMemory,
-		Fragments:    split.NewBudget(int64(limits.MaxPacket), int64(limits.QueueMemory)),
-		Connect:      func(hello router.Hello) (*router.Client, bool, *wire.Fault) { return b.directory.Connect(hello) },
+		MaxInflight:  uint16(limits.MaxInflight), MaxKeepAlive: uint16(limits.MaxKeepAlive / time.Second), //nolint:gosec // Validated.
+		LogConnections: b.config.Log.Connections,
+		Fragments:      split.NewBudget(int64(limits.MaxPacket), int64(limits.QueueMemory)),
+		Connect:        func(hello router.Hello) (*router.Client, bool, *wire.Fault) { return b.directory.Connect(hello) },
 	})
 	return err
 }
@@ -182,12 +193,12 @@ func (b *Broker) listen() error {
 	sockets := &transport.Quota{Limit: int64(b.config.Limits.Connections) + spareSockets}
 	for i, config := range b.config.Listeners {
 		e := config.endpoint()
-		l, err := transport.Listen(transport.Options{
-			Number: i, Address: e.address, Bound: config.Socket, WebSocket: e.webSocket, Path: e.path,
-			Pacing: config.Pacing != "off", Receipts: config.Pacing == "receipts",
-			Rate: int64(config.Rate), Fragment: int(config.Fragment),
-			ConnectTimeout: b.config.Limits.ConnectTimeout, Sockets: sockets, Log: b.log,
-		})
+		o := b.config.socketOptions(i)
+		o.Number, o.Bound, o.WebSocket, o.Path = i, config.Socket, e.webSocket, e.path
+		o.Pacing, o.Receipts = config.Pacing != "off", config.Pacing == "receipts"
+		o.Rate, o.Fragment = int64(config.Rate), int(config.Fragment)
+		o.ConnectTimeout, o.Sockets, o.Log = b.config.Limits.ConnectTimeout, sockets, b.log
+		l, err := transport.Listen(o)
 		if err != nil {
 			return b.config.listenerError(i, err)
 		}
@@ -236,9 +247,5 @@ func (b *Broker) Run(ctx context.Context) error {
 	parts.Go(func() { b.runBridges(ctx) })
 	b.engine.Started()
 	parts.Wait()
-	if err := b.end(true); err != nil {
-		return err
-	}
-	b.log.Info().Msg("priomq has stopped")
-	return nil
+	return b.end(true)
 }

@@ -45,7 +45,7 @@ func TestChurnLeavesNothingBehind(t *testing.T) {
 			for _, url := range b.URLs() {
 				mqtttest.Connect(t, url, mqtttest.Options{}).Disconnect() // all before it have been accepted
 			}
-			awaitNone(t, "connections", func() string { return goroutinesIn("transport.(*Listener).Serve.func") })
+			awaitNone(t, "connections", func() string { return goroutinesIn("transport.(*Listener).accept.func") })
 			for id := range churnIDs {
 				mqtttest.Connect(t, b.URLs()[0], mqtttest.Options{ID: fmt.Sprint(id)}).Disconnect()
 			}
@@ -54,7 +54,7 @@ func TestChurnLeavesNothingBehind(t *testing.T) {
 				t.Errorf("%d sessions, %d subscriptions and %d queued bytes are left", sessions, census.Subscriptions, queued)
 			}
 			awaitNone(t, "goroutines of clients", func() string {
-				return goroutinesIn("priomq/hooks", "priomq/control", "mochi-mqtt", "transport.(*Listener).Serve.func", "transport.(*webSocket)")
+				return goroutinesIn("priomq/hooks", "priomq/control", "mochi-mqtt", "transport.(*Listener).accept.func", "transport.(*webSocket)")
 			})
 			b.stop()
 			awaitNone(t, "goroutines of the broker", func() string { return goroutinesIn("priomq/internal", "broker.(*") })

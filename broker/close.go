@@ -34,6 +34,9 @@ func (b *Broker) end(ran bool) error {
 	b.life.stopping.Store(true)
 	b.reloading.Unlock()
 	b.engine.Close(ran)
-	b.life.err = b.release()
+	if b.life.err = b.release(); b.life.err == nil && ran {
+		b.log.Info().Msg("priomq has stopped")
+	}
+	b.closeLog()
 	return b.life.err
 }

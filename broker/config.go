@@ -26,6 +26,8 @@ type Config struct {
 	source *strictyaml.Source
 	// defaultedAdmin is the admin address that was filled in for want of one.
 	defaultedAdmin string
+	// defaultedListeners are the URLs that were filled in likewise, and are served on ::1 too.
+	defaultedListeners []string
 	// defaulted holds the limits that were filled in likewise, and may shrink to fit the memory.
 	defaulted Limits
 }

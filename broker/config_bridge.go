@@ -138,6 +138,8 @@ func (b Bridge) validate() (key string, err error) {
 	switch u, err := dial.Parse(b.URL); {
 	case err != nil:
 		return "url", err
+	case dial.IsUnix(u):
+		return "url", errors.New("a bridge cannot use a Unix socket; give the far broker a listener on loopback")
 	case u.User != nil:
 		return "url", errors.New("the URL takes no login; use username and password_file")
 	case !dial.IsTLS(u) && b.TLS != BridgeTLS{}:

@@ -11,6 +11,8 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+
+	"github.com/priomq/priomq/internal/transport/dial"
 )
 
 var defaultPorts = map[string]string{"mqtt": "1883", "mqtts": "8883", "ws": "8083", "wss": "8084"}
@@ -20,12 +22,16 @@ type endpoint struct {
 	scheme, address             string
 	path                        string // empty for TCP, and at least "/" for WebSocket
 	webSocket, secure, loopback bool
+	unix                        bool // the address is a socket's path
 }
 
 func (l Listener) endpoint() endpoint {
 	u, err := url.Parse(l.URL)
 	if err != nil {
 		return endpoint{}
+	}
+	if dial.IsUnix(u) && l.Socket == nil {
+		return unixEndpoint(u)
 	}
 	e := endpoint{
 		scheme: u.Scheme, address: net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), defaultPorts[u.Scheme])),
@@ -51,6 +57,10 @@ func isLoopback(host string) bool {
 // listenerError explains why listener i could not be opened, with its place in
 // the file.
 func (c Config) listenerError(i int, err error) error {
+	if c.Listeners[i].endpoint().unix {
+		const fix = "choose a free path, in a folder that exists and that priomq may write to"
+		return c.source.Errorf(listenerKey(i, "url"), "cannot listen on %s: %w; %s", c.Listeners[i].URL, err, fix)
+	}
 	return c.listenError(listenerKey(i, "url"), "listeners", c.Listeners[i].URL, err)
 }
 
@@ -61,6 +71,8 @@ func (c Config) listenError(key, section, address string, err error) error {
 	}
 	if _, ok := errors.AsType[*net.DNSError](err); ok || errors.Is(err, syscall.EADDRNOTAVAIL) {
 		fix = "use an address of this machine, or 0.0.0.0 for all of them"
+	} else if errors.Is(err, syscall.EAFNOSUPPORT) {
+		fix = "this machine has no IPv6, so use an IPv4 address"
 	} else if errors.Is(err, os.ErrPermission) {
 		fix = "choose a port above 1023, or give priomq the right to use this one"
 	}
@@ -78,10 +90,11 @@ func (c Config) validateListeners() error {
 			return c.source.Errorf(listenerKey(i, key), "%w", err)
 		}
 		hostPort := listener.endpoint().address
-		if owner, taken := owners[hostPort]; taken && !strings.HasSuffix(hostPort, ":0") {
+		socket := fmt.Sprint(listener.ipVersion(), " ", hostPort)
+		if owner, taken := owners[socket]; taken && !strings.HasSuffix(hostPort, ":0") {
 			return c.source.Errorf(listenerKey(i, "url"), "%s is already taken by listeners[%d]; give each listener its own port", hostPort, owner)
 		}
-		owners[hostPort] = i
+		owners[socket] = i
 	}
 	return nil
 }
@@ -90,6 +103,9 @@ func (c Config) validateListeners() error {
 func (l Listener) validate() (key string, err error) {
 	if err := validateListenerURL(l.URL); err != nil {
 		return "url", err
+	}
+	if key, err := l.validateSocket(); err != nil {
+		return key, err
 	}
 	switch e := l.endpoint(); {
 	case e.secure && (l.TLS.Cert == "" || l.TLS.Key == ""):
@@ -114,6 +130,9 @@ func validateListenerURL(text string) error {
 	switch {
 	case text == "":
 		return errors.New("the URL is missing; " + example)
+	case err == nil && dial.IsUnix(u):
+		_, err = dial.SocketPath(u)
+		return err
 	case strings.Contains(text, "@"):
 		// Not quoted, because it may hold a password.
 		return errors.New("a listener's URL takes no user name or password; " + example)

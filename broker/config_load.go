@@ -50,6 +50,9 @@ func LoadConfig(path string) (Config, error) {
 			return Config{}, fmt.Errorf("%s: %w", path, err)
 		}
 	}
+	if err := c.locateSockets(filepath.Dir(path)); err != nil {
+		return Config{}, fmt.Errorf("%s: %w", path, err)
+	}
 	return c, nil
 }
 
@@ -70,7 +73,7 @@ func locate(name, folder string) (string, error) {
 
 // files returns the settings that name a file or a folder.
 func (c *Config) files() []*string {
-	files := append(append(c.Admin.TLS.files(), &c.Admin.TokenFile), c.Auth.files()...)
+	files := append(append(c.Admin.TLS.files(), &c.Admin.TokenFile, &c.Log.File), c.Auth.files()...)
 	if c.Storage.Path != none {
 		files = append(files, &c.Storage.Path)
 	}
@@ -113,9 +116,15 @@ func (c Config) Check(out io.Writer) error {
 // complete replaces zero values with defaults.
 func (c *Config) complete() error {
 	unset := c.Admin.Address == ""
-	given := c.Limits
+	given, noListeners := c.Limits, len(c.Listeners) == 0
 	err := strictyaml.Complete(c, c.source)
 	c.noteDefaults(given)
+	if noListeners {
+		c.defaultedListeners = nil
+		for _, l := range c.Listeners {
+			c.defaultedListeners = append(c.defaultedListeners, l.URL)
+		}
+	}
 	if unset {
 		c.defaultedAdmin = c.Admin.Address
 	}

@@ -4,6 +4,8 @@ import (
 	"net"
 	"slices"
 	"strconv"
+
+	"github.com/priomq/priomq/internal/transport/dial"
 )
 
 // socketAddress returns a host and port that stand for a Listener.Socket. One of an unknown
@@ -36,6 +38,9 @@ func (l Listener) boundURL(port int) string {
 		return l.Socket.Addr().Network() + "://" + l.Socket.Addr().String()
 	}
 	e := l.endpoint()
+	if e.unix {
+		return dial.SocketURL(e.address)
+	}
 	host, _, _ := net.SplitHostPort(e.address)
 	return e.scheme + "://" + net.JoinHostPort(host, strconv.Itoa(port)) + e.path
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"strings"
+	"time"
 
 	"github.com/priomq/priomq/classify"
 )
@@ -64,6 +65,12 @@ func (c Config) validatePriority() error {
 }
 
 func (c Config) validateLimits() error {
+	if most := c.Limits.MaxInflight; most > math.MaxUint16 {
+		return c.source.Errorf("limits.max_inflight", "%d is more than MQTT allows; use 1 to 65535", most)
+	}
+	if longest := c.Limits.MaxKeepAlive; longest%time.Second != 0 || longest > math.MaxUint16*time.Second {
+		return c.source.Errorf("limits.max_keep_alive", "MQTT has no keep-alive of %v; use whole seconds, from 1s to 65535s", longest)
+	}
 	if l := c.Limits; l.PacketMemory != 0 && l.PacketMemory < 2*l.MaxPacket {
 		return c.source.Errorf("limits.packet_memory", "%v is less than twice limits.max_packet, %v; raise it, or lower that", l.PacketMemory, l.MaxPacket)
 	}

@@ -12,10 +12,11 @@ import (
 // Clients that are still allowed stay connected, as do unchanged bridges.
 // Other changes, and settings that
 // depend on new Levels, are named in the log and need a restart. After an error
-// nothing has changed.
+// nothing has changed, but that Log.File is reopened.
 func (b *Broker) Reload(config Config) error {
 	b.reloading.Lock()
 	defer b.reloading.Unlock()
+	b.reopenLog()
 	wanted, err := config.resolved()
 	if err != nil {
 		return err
@@ -40,6 +41,20 @@ func (b *Broker) Reload(config Config) error {
 	return nil
 }
 
+// ReloadFrom is Reload for a signal handler: it takes the settings from load, and reports any
+// failure in the log. Log.File is reopened even if load fails.
+func (b *Broker) ReloadFrom(load func() (Config, error)) {
+	config, err := load()
+	if err == nil {
+		err = b.Reload(config)
+	} else {
+		b.reopenLog()
+	}
+	if err != nil {
+		b.log.Error().Err(err).Msg("cannot reload, so the old settings stay")
+	}
+}
+
 // with returns c with those settings of wanted that can change while a broker runs.
 func (c Config) with(wanted Config) Config {
 	old := c
@@ -55,7 +70,7 @@ func (c Config) with(wanted Config) Config {
 	c.Listeners = slices.Clone(c.Listeners)
 	unmatched := slices.Clone(wanted.Listeners)
 	for i, running := range c.Listeners {
-		if j := slices.IndexFunc(unmatched, func(l Listener) bool { return l.URL == running.URL }); j >= 0 {
+		if j := slices.IndexFunc(unmatched, func(l Listener) bool { return l.URL == running.URL && l.IPVersion == running.IPVersion }); j >= 0 {
 			c.Listeners[i].TLS, c.Listeners[i].Auth, c.Listeners[i].Origins = unmatched[j].TLS, unmatched[j].Auth, unmatched[j].Origins
 			c.Listeners[i].ProxyProtocol, c.Listeners[i].TrustedProxies = unmatched[j].ProxyProtocol, unmatched[j].TrustedProxies
 			unmatched = slices.Delete(unmatched, j, j+1)

@@ -50,6 +50,8 @@ type conn struct {
 	properties []classify.Property // scratch
 	replies    []byte              // not yet handed to the dispatcher
 
+	serverKeepAlive uint16 // 0 unless it replaces the client's own
+
 	// Written under mu; all but fault and the takeover only by the goroutine that reads.
 	mu           sync.Mutex
 	peer         wire.Peer
@@ -237,17 +239,27 @@ func (c *conn) finish(cause error) {
 func (c *conn) logEnd() {
 	switch fault, told := errors.AsType[*wire.Fault](c.fault); {
 	case told && fault.Code == wire.ShuttingDown || transport.IsHangUp(c.fault):
-		c.log(zerolog.DebugLevel).Msg("disconnected")
+		c.log(c.endSeverity()).Msg("disconnected")
 	case c.dispatcher == nil:
 		c.logRefusal("connection refused: " + c.fault.Error())
 	default:
-		c.logRefusal("connection closed: " + c.fault.Error())
+		c.logWarning("connection closed: "+c.fault.Error(), c.endSeverity())
 	}
 }
 
+// endSeverity keeps a port scan or a health check out of the log of connections.
+func (c *conn) endSeverity() zerolog.Level {
+	if c.client == nil {
+		return zerolog.DebugLevel
+	}
+	return c.engine.connectionSeverity()
+}
+
 // logRefusal logs at debug level while refusals of this kind come in a flood.
-func (c *conn) logRefusal(text string) {
-	severity := zerolog.DebugLevel
+func (c *conn) logRefusal(text string) { c.logWarning(text, zerolog.DebugLevel) }
+
+// logWarning falls back to severity while warnings of this kind come in a flood.
+func (c *conn) logWarning(text string, severity zerolog.Level) {
 	if c.engine.refusals.Allow(text) {
 		severity = zerolog.WarnLevel
 	}

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/mochi-mqtt/server/v2/packets"
-	"github.com/rs/zerolog"
 
 	"github.com/priomq/priomq/internal/auth"
 	"github.com/priomq/priomq/internal/mqtt/message"
@@ -33,7 +32,7 @@ func (c *conn) connect(pk *packets.Packet) {
 	}
 	c.link.AllowFragments(c.engine.options.MaxPacket, c.engine.options.Fragments)
 	c.choosePacing(pk.Properties.User)
-	c.log(zerolog.DebugLevel).Bool("resumed", c.resumed).Msg("connected")
+	c.log(c.engine.connectionSeverity()).Str("user", c.user).Bool("resumed", c.resumed).Msg("connected")
 	pk.Connect = packets.ConnectParams{
 		ProtocolName:     pk.Connect.ProtocolName,
 		ClientIdentifier: strconv.FormatUint(c.engine.serial.Add(1), 36),
@@ -53,11 +52,11 @@ func (c *conn) meet(pk *packets.Packet) {
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.peer.ReceiveMaximum = int(cmp.Or(pk.Properties.ReceiveMaximum, math.MaxUint16))
+	c.peer.ReceiveMaximum = int(cmp.Or(pk.Properties.ReceiveMaximum, c.engine.options.MaxInflight, math.MaxUint16))
 	c.peer.MaxPacket = int(min(pk.Properties.MaximumPacketSize, wire.MaxPacket))
 	c.peer.Terse = pk.Properties.RequestProblemInfoFlag && pk.Properties.RequestProblemInfo == 0
 	c.peer.NoControls = !c.engine.options.Router.AllowsControls()
-	c.patience = time.Duration(pk.Connect.Keepalive) * time.Second * 3 / 2
+	c.patience = time.Duration(c.limitKeepAlive(pk.Connect.Keepalive)) * time.Second * 3 / 2
 	if c.watchdog.Stop(); c.patience > 0 {
 		c.watchdog.Reset(c.patience)
 	}
@@ -96,6 +95,9 @@ func (c *conn) join(pk *packets.Packet) (fault *wire.Fault) {
 	}
 	if c.peer.NoControls && wire.HasControls(pk.Connect.Username) {
 		return &wire.Fault{Code: wire.BadLogin, Reason: "the user name holds a control character; see limits.allow_control_characters"}
+	}
+	if fault = c.keepAliveFault(); fault != nil {
+		return fault
 	}
 	if !c.peer.Accepts(c.connackSize()) { // mochi would close without a word, after the takeover
 		return &wire.Fault{Code: wire.TooLarge, Reason: "the client's Maximum Packet Size leaves no room for the CONNACK"}
@@ -147,6 +149,7 @@ func (c *conn) welcome(connack *packets.Packet) {
 	if granted := c.grantedExpiry(); granted != c.expiry {
 		connack.Properties.SessionExpiryInterval, connack.Properties.SessionExpiryIntervalFlag = granted, true
 	}
+	connack.Properties.ServerKeepAlive, connack.Properties.ServerKeepAliveFlag = c.serverKeepAlive, c.serverKeepAlive > 0
 	if c.assignedID {
 		connack.Properties.AssignedClientID = c.id
 	}
@@ -154,13 +157,16 @@ func (c *conn) welcome(connack *packets.Packet) {
 
 // connackSize returns the length of the MQTT 5 CONNACK that welcome completes.
 func (c *conn) connackSize() int {
-	const fixed, limits, idHeader, expiry = 5, 3 + 5 + 3, 3, 5
+	const fixed, limits, idHeader, expiry, keepAlive = 5, 3 + 5 + 3, 3, 5, 3
 	size := fixed + limits
 	if c.assignedID {
 		size += idHeader + len(c.id)
 	}
 	if c.grantedExpiry() != c.expiry {
 		size += expiry
+	}
+	if c.serverKeepAlive > 0 {
+		size += keepAlive
 	}
 	return size
 }

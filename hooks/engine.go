@@ -40,7 +40,10 @@ type Options struct {
 	Fragments *split.Budget // for half-received packets
 	// PacketMemory bounds the packets that are being received, and the messages that are read ahead. Nil is no bound.
 	PacketMemory *memory.Budget
-	Log          zerolog.Logger
+	// MaxInflight is the Receive Maximum of a client that states none, and MaxKeepAlive is in seconds. Zero is no limit.
+	MaxInflight, MaxKeepAlive uint16
+	Log                       zerolog.Logger
+	LogConnections            bool // at info, not debug
 }
 
 // Engine speaks MQTT on the connections that it is given.
@@ -72,6 +75,14 @@ func New(options Options) (*Engine, error) {
 	e.room.readAhead = options.PacketMemory.Fraction(3, 8) // which leaves room for the largest packet
 	e.inline.init(e)
 	return e, nil
+}
+
+// connectionSeverity is the level at which clients' coming and going is logged.
+func (e *Engine) connectionSeverity() zerolog.Level {
+	if e.options.LogConnections {
+		return zerolog.InfoLevel
+	}
+	return zerolog.DebugLevel
 }
 
 // Serve runs one connection until it or ctx ends.

@@ -99,6 +99,6 @@ func (r *benchRun) dial(ctx context.Context) (net.Conn, error) {
 
 // head names the broker without the login and the query, which may hold secrets.
 func (r *benchRun) head() report.Head {
-	shown := url.URL{Scheme: r.broker.Scheme, Host: r.broker.Host, Path: r.broker.Path}
+	shown := url.URL{Scheme: r.broker.Scheme, Opaque: r.broker.Opaque, Host: r.broker.Host, Path: r.broker.Path}
 	return report.Head{Bench: r.command.Name(), Broker: shown.String(), Interrupted: r.command.Context().Err() != nil}
 }

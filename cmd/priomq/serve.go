@@ -9,7 +9,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/priomq/priomq/broker"
-	"github.com/priomq/priomq/internal/logs"
 )
 
 func serve(command *cobra.Command, _ []string) error {
@@ -31,25 +30,14 @@ func serve(command *cobra.Command, _ []string) error {
 	ctx, cancel := context.WithCancel(command.Context())
 	defer cancel()
 	go func() {
-		log := logs.New(config.Log.Level, config.Log.Format, config.Log.Output)
 		for {
 			select {
 			case <-ctx.Done():
 				return
 			case <-hangUps:
 			}
-			if err := reload(command, b); err != nil {
-				log.Error().Err(err).Msg("cannot reload, so the old settings stay")
-			}
+			b.ReloadFrom(func() (broker.Config, error) { return loadConfig(command) })
 		}
 	}()
 	return b.Run(ctx)
-}
-
-func reload(command *cobra.Command, b *broker.Broker) error {
-	config, err := loadConfig(command)
-	if err != nil {
-		return err
-	}
-	return b.Reload(config)
 }

@@ -1,4 +1,4 @@
-// Package transport owns the sockets: it accepts TCP and WebSocket connections,
+// Package transport owns the sockets: it accepts TCP, Unix and WebSocket connections,
 // frames what the dispatcher writes, and reads the kernel's view of the path.
 package transport
 
@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"io/fs"
 	"net"
 	"net/netip"
 	"sync"
@@ -21,7 +22,8 @@ import (
 
 // Options describe a listener.
 type Options struct {
-	Number    int // tells its connections from other listeners'
+	Number    int    // tells its connections from other listeners'
+	Network   string // as for net.Listen; empty is "tcp"
 	Address   string
 	Bound     net.Listener // takes the place of Address, unless nil
 	WebSocket bool
@@ -30,6 +32,9 @@ type Options struct {
 	Receipts  bool  // pace every client by MQTT receipts
 	Rate      int64 // bytes a second for each connection; 0 is no cap
 	Fragment  int   // 0 follows the link
+
+	AlsoIPv6Loopback bool        // take the same port on ::1, if that can be had
+	SocketMode       fs.FileMode // of a Unix socket; 0 leaves it to the umask
 
 	ConnectTimeout time.Duration
 	Sockets        *Quota
@@ -54,7 +59,7 @@ type Quota struct {
 // Listener accepts connections on one address.
 type Listener struct {
 	options  Options
-	bound    net.Listener
+	sockets  []net.Listener
 	guard    atomic.Pointer[Guard]
 	refusals stats.Refusals
 	failures stats.Throttle
@@ -63,16 +68,13 @@ type Listener struct {
 // Listen binds the address.
 func Listen(options Options) (*Listener, error) {
 	if options.Bound != nil {
-		return &Listener{options: options, bound: options.Bound}, nil
+		return &Listener{options: options, sockets: []net.Listener{options.Bound}}, nil
 	}
-	// MQTT has its own keep-alive; TCP's is slow here, to spare metered links.
-	config := net.ListenConfig{KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: time.Hour, Interval: time.Minute}}
-	config.SetMultipathTCP(false) // the pacer reads one TCP flow
-	tcp, err := config.Listen(context.Background(), "tcp", options.Address)
+	sockets, err := bind(options)
 	if err != nil {
 		return nil, err
 	}
-	return &Listener{options: options, bound: tcp}, nil
+	return &Listener{options: options, sockets: sockets}, nil
 }
 
 // SetGuard must be called before Serve. Later calls hold for new connections.
@@ -80,25 +82,38 @@ func (l *Listener) SetGuard(guard Guard) { l.guard.Store(&guard) }
 
 // Port returns the port that was bound, or 0 if it is not one of TCP.
 func (l *Listener) Port() int {
-	if address, ok := l.bound.Addr().(*net.TCPAddr); ok {
+	if address, ok := l.sockets[0].Addr().(*net.TCPAddr); ok {
 		return address.Port
 	}
 	return 0
 }
 
 // Close releases the address. Serve does so itself.
-func (l *Listener) Close() { _ = l.bound.Close() }
+func (l *Listener) Close() {
+	for _, socket := range l.sockets {
+		_ = socket.Close()
+	}
+}
 
 const acceptPause = 50 * time.Millisecond
 
 // Serve runs handle for each connection, in a goroutine of its own, and closes
 // the connection afterwards. When ctx ends it waits for them all.
 func (l *Listener) Serve(ctx context.Context, handle func(context.Context, *Conn)) {
+	var sockets sync.WaitGroup
+	defer sockets.Wait()
+	context.AfterFunc(ctx, l.Close)
+	for _, socket := range l.sockets {
+		sockets.Go(func() { l.accept(ctx, socket, handle) })
+	}
+}
+
+// accept returns when the socket is closed, and its connections have ended.
+func (l *Listener) accept(ctx context.Context, socket net.Listener, handle func(context.Context, *Conn)) {
 	var handlers sync.WaitGroup
 	defer handlers.Wait()
-	context.AfterFunc(ctx, l.Close)
 	for {
-		accepted, err := l.bound.Accept()
+		accepted, err := socket.Accept()
 		if errors.Is(err, net.ErrClosed) || err != nil && ctx.Err() != nil {
 			return
 		}

@@ -2,7 +2,6 @@ package transport
 
 import (
 	"math"
-	"net"
 	"sync"
 	"syscall"
 	"time"
@@ -29,8 +28,8 @@ type probe struct {
 	preamble  int64 // what the kernel counts as acknowledged, and the socket not as written
 }
 
-func newProbe(tcp *net.TCPConn) (*probe, error) {
-	raw, err := tcp.SyscallConn()
+func newProbe(conn syscall.Conn) (*probe, error) {
+	raw, err := conn.SyscallConn()
 	if err != nil {
 		return nil, err
 	}

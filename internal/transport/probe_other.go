@@ -3,7 +3,7 @@
 package transport
 
 import (
-	"net"
+	"syscall"
 	"time"
 
 	"github.com/priomq/priomq/internal/transport/link"
@@ -12,7 +12,7 @@ import (
 // probe tells nothing on these systems.
 type probe struct{}
 
-func newProbe(*net.TCPConn) (*probe, error) { return &probe{}, nil }
+func newProbe(syscall.Conn) (*probe, error) { return &probe{}, nil }
 
 func (*probe) path(int64) (link.Path, bool) { return link.Path{}, false }
 

@@ -1,7 +1,6 @@
 package transport
 
 import (
-	"net"
 	"sync"
 
 	"github.com/rs/zerolog"
@@ -18,7 +17,7 @@ const (
 // limitSendBuffer bounds the backlog on a socket that the kernel tells nothing about.
 func (s *socket) limitSendBuffer() error {
 	s.limited = true
-	return s.Conn.(*net.TCPConn).SetWriteBuffer(smallSendBuffer)
+	return s.Conn.(kernelConn).SetWriteBuffer(smallSendBuffer)
 }
 
 // liftSendBuffer leaves the bound to the pacer, which now has pings or receipts.
@@ -29,7 +28,7 @@ func (s *socket) liftSendBuffer() {
 	s.limited = false
 	// Linux cuts a size down to its limit; others refuse it.
 	for size := largeSendBuffer; size > smallSendBuffer; size /= 2 {
-		if s.Conn.(*net.TCPConn).SetWriteBuffer(size) == nil {
+		if s.Conn.(kernelConn).SetWriteBuffer(size) == nil {
 			return
 		}
 	}
@@ -39,7 +38,7 @@ var noKernelSignal sync.Once
 
 // startPacing applies the listener's pacing to a new connection.
 func (c *Conn) startPacing(receipts bool, log *zerolog.Logger) {
-	if c.socket.limited {
+	if c.socket.limited && !c.socket.isUnix() { // which has no link, so the small buffer is all it needs
 		noKernelSignal.Do(func() {
 			log.Warn().Msg("this system does not report a TCP connection's progress, so a subscriber that answers no WebSocket pings " +
 				"gets a 32 KiB send buffer, which delays urgent messages and caps throughput; " +

@@ -9,7 +9,13 @@ import (
 	"time"
 )
 
-// socket is the TCP connection beneath TLS and WebSocket. It counts what passes.
+// kernelConn is a TCP connection, or one on a Unix socket.
+type kernelConn interface {
+	syscall.Conn
+	SetWriteBuffer(bytes int) error
+}
+
+// socket is the connection beneath TLS and WebSocket. It counts what passes.
 type socket struct {
 	net.Conn
 	probe    *probe // nil without pacing
@@ -19,24 +25,31 @@ type socket struct {
 	lastRead atomic.Int64          // as a time.Duration after opened
 	drain    atomic.Pointer[drain] // nil unless it is draining
 
-	client             net.Addr // from a PROXY header, or nil
+	client             net.Addr // from a PROXY header, or a Unix socket's path, or nil
 	refusesProxyHeader bool     // until the first bytes have been read
 }
 
-// newSocket can pace only a bare TCP connection.
+// newSocket can pace only a bare TCP or Unix connection.
 func newSocket(conn net.Conn, pacing bool) (s *socket, err error) {
 	s = &socket{Conn: conn, opened: time.Now()}
-	tcp, isTCP := conn.(*net.TCPConn)
-	if !pacing || !isTCP {
+	if s.isUnix() {
+		s.client = conn.LocalAddr() // the peer has no address of its own
+	}
+	if _, isTCP := conn.(*net.TCPConn); !pacing || !isTCP && !s.isUnix() {
 		return s, nil
 	}
-	if s.probe, err = newProbe(tcp); err != nil {
+	if s.probe, err = newProbe(conn.(kernelConn)); err != nil {
 		return nil, err
 	}
 	if _, told := s.probe.path(0); !told {
 		err = s.limitSendBuffer()
 	}
 	return s, err
+}
+
+func (s *socket) isUnix() bool {
+	_, is := s.Conn.(*net.UnixConn)
+	return is
 }
 
 // RemoteAddr is for display alone: a proxy may have supplied it.

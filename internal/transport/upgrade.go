@@ -20,7 +20,8 @@ import (
 )
 
 const (
-	largestRequest = 32 << 10
+	largestRequest    = 32 << 10
+	subprotocolHeader = "Sec-Websocket-Protocol"
 	// frameOverhead is the header of a WebSocket frame of up to 64 KiB.
 	frameOverhead = 4
 )
@@ -41,6 +42,9 @@ func (l *Listener) upgrade(c *Conn) error {
 	}
 	if err != nil { // which quotes the input, and that may be a CONNECT with its password
 		return errors.New("this is a WebSocket listener, and the client sent no HTTP request; use ws:// or wss://")
+	}
+	if lines := request.Header.Values(subprotocolHeader); len(lines) > 1 { // the library reads only the first
+		request.Header.Set(subprotocolHeader, strings.Join(lines, ","))
 	}
 	response := &handshake{conn: c.stream, reader: reader}
 	if status, err := l.checkRequest(request, c); err != nil {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"os"
 	"syscall"
 	"time"
 
@@ -66,6 +67,8 @@ func Explain(err error) error {
 		fix = "that port does not speak TLS, so check the port and the URL's scheme"
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, syscall.ECONNRESET):
 		fix = "the broker hung up, so check the URL's scheme and the broker's log"
+	case isNetwork && network.Net == "unix" && errors.Is(err, os.ErrPermission):
+		fix = "this user may not write to the socket, so see the listener's socket_mode"
 	case isNetwork && network.Op == "dial" && !errors.Is(err, context.Canceled):
 		fix = "no broker is there, so start one (run priomq) or name yours with --url"
 	default:

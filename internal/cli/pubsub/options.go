@@ -107,6 +107,9 @@ func (o Options) broker() (*url.URL, error) {
 	if err != nil {
 		return nil, fmt.Errorf("--url: %w", err)
 	}
+	if hasFiles && dial.IsUnix(u) {
+		return nil, errors.New("a Unix socket is not encrypted; leave out --cafile, --cert and --key")
+	}
 	if hasFiles && !dial.IsTLS(u) {
 		return nil, fmt.Errorf("%[1]s:// is not encrypted; use %[1]ss://, or leave out --cafile, --cert and --key", u.Scheme)
 	}

@@ -69,7 +69,7 @@ func (c *Client) Connect(ctx, lifetime context.Context, broker *url.URL, config 
 	defer cancel()
 	connack, err := c.paho.Connect(ctx, paho.ConnectFromPacketConnect(connect))
 	if connack == nil { // not wrapped, or a caller would add a second piece of advice
-		return fmt.Errorf("no CONNACK from %s: %s; check that it serves MQTT 5 over %s://", broker.Host, err.Error(), broker.Scheme)
+		return fmt.Errorf("no CONNACK from %s: %s; check that it serves MQTT 5 over %s://", cmp.Or(broker.Host, place(broker)), err.Error(), broker.Scheme)
 	}
 	properties := cmp.Or(connack.Properties, new(paho.ConnackProperties))
 	if wire.Code(connack.ReasonCode).Failed() {

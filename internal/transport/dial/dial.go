@@ -1,4 +1,4 @@
-// Package dial connects to any broker. Dialer opens mqtt://, mqtts://, ws:// and wss://
+// Package dial connects to any broker. Dialer opens mqtt://, mqtts://, ws://, wss:// and unix://
 // as a stream of MQTT bytes, and Client speaks MQTT 5 on one. A bridge takes only the
 // stream and the CONNECT packet, as its dispatcher writes all else.
 package dial
@@ -29,6 +29,11 @@ func Parse(brokerURL string) (*url.URL, error) {
 	const example = "write it like mqtt://host:1883, mqtts://host:8883, ws://host:8083/mqtt or wss://host/mqtt"
 	u, err := url.Parse(brokerURL)
 	switch {
+	case err == nil && IsUnix(u):
+		if _, err := SocketPath(u); err != nil {
+			return nil, err
+		}
+		return u, nil
 	case err != nil || u.Hostname() == "" || strings.Count(u.Host, ":") > 1 && u.Host[0] != '[':
 		return nil, errors.New("not a broker's URL; " + example)
 	case defaultPorts[u.Scheme] == "":
@@ -65,7 +70,7 @@ func (d Dialer) Dial(ctx context.Context, brokerURL string) (net.Conn, error) {
 	}
 	conn, err := d.stream(ctx, u)
 	if err != nil {
-		return nil, fmt.Errorf("open %s://%s: %w", u.Scheme, u.Host, err)
+		return nil, fmt.Errorf("open %s: %w", place(u), err)
 	}
 	return conn, nil
 }
@@ -76,7 +81,12 @@ func (d Dialer) stream(ctx context.Context, u *url.URL) (net.Conn, error) {
 	if d.NetDial == nil {
 		d.NetDial = new(net.Dialer).DialContext
 	}
-	conn, err := d.NetDial(ctx, "tcp", net.JoinHostPort(u.Hostname(), port(u)))
+	network, address := "tcp", net.JoinHostPort(u.Hostname(), port(u))
+	if IsUnix(u) {
+		network = "unix"
+		address, _ = SocketPath(u) // Parse has checked it
+	}
+	conn, err := d.NetDial(ctx, network, address)
 	if err != nil {
 		return nil, err
 	}

@@ -1,0 +1,30 @@
+package broker
+
+import "github.com/priomq/priomq/internal/logs"
+
+func (b *Broker) openLog() (err error) {
+	config := b.config.Log
+	if config.File != "" {
+		if b.logFile, err = logs.OpenFile(config.File); err != nil {
+			return b.config.source.Errorf("log.file", "%w; name a file in a folder that exists, and that priomq may write to", err)
+		}
+		config.Output = b.logFile
+	}
+	b.log = logs.New(config.Level, config.Format, config.Output)
+	return nil
+}
+
+func (b *Broker) reopenLog() {
+	if b.logFile == nil {
+		return
+	}
+	if err := b.logFile.Reopen(); err != nil {
+		b.log.Error().Err(err).Msg("cannot reopen log.file, so the log goes on in the old file")
+	}
+}
+
+func (b *Broker) closeLog() {
+	if b.logFile != nil {
+		b.logFile.Close()
+	}
+}
