@@ -14,7 +14,7 @@ import (
 func (b Bridge) remote() bridge.Remote {
 	return bridge.Remote{
 		URL: b.URL, ClientID: cmp.Or(b.ClientID, b.defaultClientID()), Username: b.Username, PasswordFile: b.PasswordFile,
-		TLS: b.TLS.settings(), Proxy: bridge.Proxy{URL: b.Proxy, PasswordFile: b.ProxyPasswordFile},
+		Password: b.Password, TLS: b.TLS.settings(), Proxy: bridge.Proxy{URL: b.Proxy, PasswordFile: b.ProxyPasswordFile},
 		Rate: int64(b.Rate), KeepAlive: b.KeepAlive,
 		Version: bridgeProtocols[b.Protocol], CleanSession: b.CleanSession, ClearRetain: !*b.Retain, StateTopic: b.StateTopic,
 		NoAliases: !*b.TopicAliases, Messages: link.NewMessageCap(b.MaxMessages),

@@ -27,7 +27,8 @@ type Bridge struct {
 	// of this machine and of the bridge.
 	ClientID string `yaml:"client_id,omitempty"`
 	Username string `yaml:"username,omitempty"`
-	// PasswordFile holds the password alone.
+	// Password is for a config that is itself kept secret. PasswordFile holds the password alone.
+	Password     string    `yaml:"password,omitempty"`
 	PasswordFile string    `yaml:"password_file,omitempty"`
 	TLS          BridgeTLS `yaml:"tls,omitempty"`
 	// Express sends the top level on a connection of its own.
@@ -73,7 +74,7 @@ type BridgeTLS struct {
 
 // BridgeTopic selects topics that cross a bridge.
 type BridgeTopic struct {
-	// Topic is a filter of local topics.
+	// Topic is a filter of local topics. Empty pairs the two prefixes, as whole topics.
 	Topic string `yaml:"topic" shorthand:"true"`
 	// Prefix is what the topics begin with on the far side.
 	Prefix string `yaml:"prefix,omitempty"`
@@ -190,6 +191,10 @@ func (b Bridge) validateSession() (key string, err error) {
 		return "client_id", errNoMQTTString
 	case !isMQTTString(b.Username):
 		return "username", errNoMQTTString
+	case b.Password != "" && (b.PasswordFile != "" || b.Username == ""):
+		return "password", errors.New("it needs a username, and no password_file beside it")
+	case len(b.Password) > math.MaxUint16:
+		return "password", errors.New("MQTT cannot carry it; use up to 65535 bytes")
 	case version == wire.V311 && b.PasswordFile != "" && b.Username == "":
 		return "password_file", errors.New("MQTT 3.1.1 takes no password without a user name; set username")
 	case b.MaxMessages < 0 || b.MaxMessages == 1 || b.MaxMessages > 100_000:
@@ -205,7 +210,7 @@ func (t BridgeTopic) filter() string { return t.LocalPrefix + t.Topic }
 
 func (t BridgeTopic) validate() (key string, err error) {
 	switch {
-	case !topic.ValidFilter(t.Topic):
+	case !topic.ValidFilter(t.Topic) && (t.Topic != "" || t.Prefix == "" || t.LocalPrefix == ""):
 		return "topic", fmt.Errorf("%.80q is not a topic filter; + and # must each fill a whole level, and # must come last", t.Topic)
 	case strings.HasPrefix(t.Prefix+t.Topic, "$share/") || strings.HasPrefix(t.filter(), "$share/"):
 		return "topic", errors.New("a bridge cannot join a shared subscription; remove $share/GROUP/")

@@ -46,6 +46,9 @@ func (b Bridge) validateLink() (key string, err error) {
 func withoutSecrets(bridges []Bridge) []Bridge {
 	bridges = slices.Clone(bridges)
 	for i, b := range bridges {
+		if b.Password != "" {
+			bridges[i].Password = "xxxxx"
+		}
 		if proxy, err := dial.ParseProxy(b.Proxy); err == nil {
 			bridges[i].Proxy = proxy.Redacted()
 		}

@@ -1,6 +1,7 @@
 package bridge
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -31,6 +32,7 @@ const (
 type Remote struct {
 	URL, ClientID          string
 	Username, PasswordFile string
+	Password               string // in place of PasswordFile
 	TLS                    dial.TLS
 	Proxy                  Proxy
 	Rate                   int64
@@ -133,7 +135,7 @@ func advise(err error) error {
 
 func (r Remote) connectPacket(cleanStart bool, maxPacket int) (*packets.Connect, error) {
 	password, err := readPassword(r.PasswordFile)
-	connect := dial.ConnectPacket(r.ClientID, r.Username, password, r.KeepAlive, receiveMaximum)
+	connect := dial.ConnectPacket(r.ClientID, r.Username, cmp.Or(password, r.Password), r.KeepAlive, receiveMaximum)
 	connect.CleanStart = cleanStart || r.CleanSession
 	connect.Properties.SessionExpiryInterval, connect.Properties.MaximumPacketSize = new(uint32(sessionExpiry)), new(uint32(maxPacket))
 	if r.CleanSession {

@@ -20,7 +20,7 @@ func (r Route) farFilter() string { return r.Prefix + r.Filter[len(r.LocalPrefix
 
 // matches leaves out the local prefix itself and its parent, which "#" matches but which have no far name.
 func (r Route) matches(local string) bool {
-	return len(local) > len(r.LocalPrefix) && topic.Matches(r.Filter, local)
+	return (len(local) > len(r.LocalPrefix) || local == r.Filter) && topic.Matches(r.Filter, local)
 }
 
 type routes []Route

@@ -21,6 +21,23 @@ var lineEnds = strings.NewReplacer("\r\n", "\n", "\r", "\n")
 // Read returns the text of a UTF-8 or UTF-16 file of at most limit bytes, as
 // UTF-8 with "\n" line ends and no byte-order mark. Its errors name the file.
 func Read(path string, limit int64) (string, error) {
+	text, err := ReadUnchecked(path, limit)
+	if err != nil {
+		return "", err
+	}
+	// A legacy code page cannot be told from another, so it is not guessed.
+	number := 0
+	for line := range strings.Lines(text) {
+		number++
+		if !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
+			return "", fmt.Errorf("%s:%d: this line is not UTF-8 or UTF-16 text; save the file as UTF-8", path, number)
+		}
+	}
+	return text, nil
+}
+
+// ReadUnchecked is Read, but keeps bytes that are not text, for a format whose comments may hold any.
+func ReadUnchecked(path string, limit int64) (string, error) {
 	data, err := readAtMost(path, limit+1)
 	if err != nil {
 		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
@@ -38,15 +55,6 @@ func Read(path string, limit int64) (string, error) {
 	}
 	text := lineEnds.Replace(strings.TrimLeft(string(data), "\ufeff"))
 	text = strings.ReplaceAll(text, "\n\ufeff", "\n") // where two files were joined
-
-	// A legacy code page cannot be told from another, so it is not guessed.
-	number := 0
-	for line := range strings.Lines(text) {
-		number++
-		if !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
-			return "", fmt.Errorf("%s:%d: this line is not UTF-8 or UTF-16 text; save the file as UTF-8", path, number)
-		}
-	}
 	return text, nil
 }
 
