@@ -109,6 +109,8 @@ func TestImport(t *testing.T) {
 		"logins for each listener": {"per_listener_settings true;" + open + "listener 1;allow_anonymous true;acl_file /a;listener 2;password_file /p",
 			`auth: null, listeners: [{url: "mqtt://0.0.0.0:1", auth: {anonymous: true, acl_file: /a, unproven_names: true}},
 			{url: "mqtt://0.0.0.0:2", auth: {anonymous: false, password_file: /p}}]`, "m.conf:2: allow_anonymous: left out"},
+		"anonymous beside its own passwords": {"per_listener_settings true;listener 1;allow_anonymous true;listener 2;allow_anonymous true;password_file /p",
+			`auth: null, listeners: [{url: "mqtt://0.0.0.0:1", auth: {anonymous: true}}, {url: "mqtt://0.0.0.0:2", auth: {anonymous: true, password_file: /p}}]`, ""},
 		"the plugins of 2.1": {open + "plugin_load pw /l/mosquitto_password_file.so;plugin_opt_password_file /p;global_plugin /l/mosquitto_acl_file.so;plugin_opt_acl_file /a;" +
 			"listener 1;listener_allow_anonymous false;plugin_use pw;listener 2", `auth: {acl_file: /a}, listeners: [{url: "mqtt://0.0.0.0:1", auth: {anonymous: false, password_file: /p}},
 			{url: "mqtt://0.0.0.0:2", auth: {anonymous: true, unproven_names: true}}]`, ""},

@@ -62,8 +62,15 @@ func (im *importer) convertLogins(auth mapping, logins []listenerLogin) {
 		}
 		return auth
 	}
+	// A listener with a password file of its own does not follow a common "anonymous: true".
+	anonymity := func(l listenerLogin) any {
+		if l.anonymous {
+			return l.passwords
+		}
+		return false
+	}
 	for _, l := range logins {
-		place(l, func(l listenerLogin) any { return l.anonymous }).setOr("anonymous", l.anonymous, l.anonymousFrom, "Mosquitto 2's default")
+		place(l, anonymity).setOr("anonymous", l.anonymous, l.anonymousFrom, "Mosquitto 2's default")
 		im.setFile(place(l, func(l listenerLogin) any { return l.passwords }), "password_file", l.passwords)
 		im.setFile(place(l, func(l listenerLogin) any { return l.acl }), "acl_file", l.acl)
 		switch own := l.config.section("auth"); {
