@@ -13,11 +13,7 @@ type Access struct {
 	open     bool               // there is no ACL file
 	readOnly bool
 	granted  *topic.Tree[right] // unless nil, it takes the place of what the file allows
-	check    Check              // or nil
 }
-
-// Check is a further test of a client's reading or writing of a topic. It must not block.
-type Check func(topic string, writing bool) bool
 
 // For returns the access of a client. The user is empty if it is anonymous.
 func (a *ACL) For(user, client string) *Access {
@@ -42,17 +38,17 @@ func (a *ACL) For(user, client string) *Access {
 	return access
 }
 
-// With returns the access of the same client under a grant, and limited by a check. Either may be empty.
-func (a *Access) With(grant Grant, check Check) *Access {
+// With returns the access of the same client under a grant, which may be empty.
+func (a *Access) With(grant Grant) *Access {
 	granted := grant.topics()
-	if granted == nil && check == nil {
+	if granted == nil {
 		return a
 	}
 	with := Access{open: true}
 	if a != nil {
 		with = *a
 	}
-	with.granted, with.check = granted, check
+	with.granted = granted
 	return &with
 }
 
@@ -71,7 +67,7 @@ func (a *Access) allows(wanted right, name string) bool {
 	if a.readOnly {
 		found &^= write
 	}
-	return found&(wanted|deny) == wanted && (a.check == nil || a.check(name, wanted == write))
+	return found&(wanted|deny) == wanted
 }
 
 // byFile lets the user's own rules decide if they can, and else the patterns.

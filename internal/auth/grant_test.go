@@ -74,11 +74,10 @@ func TestGrantedTopicsReplaceWhatTheFileAllowsAndNotWhatItDenies(t *testing.T) {
 	}
 	topics := granted(t, `{"topics": {"read": ["a/#"], "write": ["b"], "deny": ["a/not"]}}`)
 	for want, access := range map[string]*Access{
-		"r:a/x r:a/keys w:b": (*ACL)(nil).For("ann", "c").With(topics, nil),
-		"r:a/x w:b":          acl.For("ann", "c").With(topics, nil),
-		"w:b":                acl.For("ann", "c").With(topics, func(_ string, writing bool) bool { return writing }),
-		"r:file w:file":      acl.For("ann", "c").With(granted(t, `{"max_level": "high"}`), nil),
-		"":                   acl.For("ann", "c").With("damaged", nil),
+		"r:a/x r:a/keys w:b": (*ACL)(nil).For("ann", "c").With(topics),
+		"r:a/x w:b":          acl.For("ann", "c").With(topics),
+		"r:file w:file":      acl.For("ann", "c").With(granted(t, `{"max_level": "high"}`)),
+		"":                   acl.For("ann", "c").With("damaged"),
 	} {
 		var got []string
 		for name := range strings.FieldsSeq("a/x a/keys a/not b file $SYS/x") {
@@ -97,8 +96,8 @@ func TestGrantedTopicsReplaceWhatTheFileAllowsAndNotWhatItDenies(t *testing.T) {
 
 func TestCoversWithGrantsAndNoFile(t *testing.T) {
 	var all *Access
-	plant := all.With(granted(t, `{"topics": ["plant/#"]}`), nil)
-	most := all.With(granted(t, `{"topics": {"read": ["#"], "deny": ["plant/keys"]}}`), nil)
+	plant := all.With(granted(t, `{"topics": ["plant/#"]}`))
+	most := all.With(granted(t, `{"topics": {"read": ["#"], "deny": ["plant/keys"]}}`))
 	for i, c := range []struct {
 		taker, owner *Access
 		filter       string

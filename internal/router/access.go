@@ -20,24 +20,13 @@ type Policy struct {
 	Owned bool
 	// Ceiling returns the most urgent level that a user's messages can have, given its grant's label.
 	Ceiling func(user, maxLevel string) int
-	// Check, unless nil, returns a further check of a client's access, or nil. It is called
-	// with the sessions locked: as one begins or is resumed, and at SetPolicy.
-	Check func(id, user string) auth.Check
 	// Classifier, unless nil, stamps a will with the level that it has in the end.
 	Classifier *classify.Classifier
 }
 
+// access returns the access that the files and a grant give.
 func (p Policy) access(id, user string, grant auth.Grant) *auth.Access {
-	var check auth.Check
-	if p.Check != nil {
-		check = p.Check(id, user)
-	}
-	return p.Realms.Access(p.ACL, user, id, grant).With(grant, check)
-}
-
-// unchecked returns the access that the files and a grant give, without Check.
-func (p Policy) unchecked(id, user string, grant auth.Grant) *auth.Access {
-	return p.Realms.Access(p.ACL, user, id, grant).With(grant, nil)
+	return p.Realms.Access(p.ACL, user, id, grant).With(grant)
 }
 
 // sessionsPerLock is how many sessions get a new policy before wills and CONNECTs have a turn.
@@ -48,7 +37,7 @@ func (r *Router) SetPolicy(policy Policy) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.policy = policy
-	r.groups.SetAccess(policy.unchecked)
+	r.groups.SetAccess(policy.access)
 	done := 0
 	for _, s := range r.sessions { // one that is added meanwhile has the new policy
 		r.authorize(s)
@@ -111,7 +100,7 @@ func (r *Router) MayTake(id, user string, grant auth.Grant) bool {
 	if len(filters) == 0 && !s.queue.Empty() { // what waits could be on any topic
 		filters = []string{"#"}
 	}
-	return policy.unchecked(id, user, grant).Covers(policy.unchecked(id, owner, owners), filters)
+	return policy.access(id, user, grant).Covers(policy.access(id, owner, owners), filters)
 }
 
 // bridgeStates is the one part of $SYS that is for clients. A bridge from Mosquitto

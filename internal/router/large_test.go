@@ -29,8 +29,9 @@ func TestAPolicyReachesEachOfManySessions(t *testing.T) {
 	n := startNode(t, setup{}) // on real time, as SetPolicy awaits the network poller
 	defer n.stop()
 	for i := range sessions {
-		c, _, _ := n.Connect(persistent(fmt.Sprint(i)))
-		_, refusal := c.Subscribe("a", router.Options{QoS: 1})
+		c, _, refusal := n.Connect(persistent(fmt.Sprint(i)))
+		expectSame(t, "CONNECT refused", refusal != nil, false)
+		_, refusal = c.Subscribe("a", router.Options{QoS: 1})
 		expectSame(t, "refused", refusal != nil, false)
 		c.Leave(router.Forever, false)
 	}
