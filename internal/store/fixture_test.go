@@ -24,6 +24,7 @@ type picture struct {
 	Sessions map[string]*sessionPicture
 	Retained map[string]message.Message
 	Lease    time.Time
+	Marks    map[string]map[string]message.Mark // by client id; nil if there are none
 }
 
 type sessionPicture struct {
@@ -54,13 +55,19 @@ func open(t *testing.T, options Options) (*Store, *Contents) {
 // depict reads the waiting messages in small pages, as an outbox would.
 func depict(t *testing.T, contents *Contents) picture {
 	t.Helper()
-	p := picture{map[string]*sessionPicture{}, map[string]message.Message{}, contents.Lease}
+	p := picture{map[string]*sessionPicture{}, map[string]message.Message{}, contents.Lease, nil}
 	for _, m := range contents.Retained {
 		p.Retained[m.Topic] = *m
 	}
 	for _, r := range contents.Sessions {
 		s := &sessionPicture{r.Header, map[string]Subscription{}, map[uint16]bool{}, slices.Clone(r.Flights)}
 		p.Sessions[r.ID] = s
+		if marks, _ := r.Marks(); len(marks) > 0 {
+			if p.Marks == nil {
+				p.Marks = map[string]map[string]message.Mark{}
+			}
+			p.Marks[r.ID] = marks
+		}
 		for _, sub := range r.Subscriptions {
 			s.Subscriptions[sub.Filter] = sub
 		}
@@ -105,7 +112,7 @@ func expectPicture(t *testing.T, got, want picture) {
 	}
 }
 
-// fixturePicture is what every store in testdata holds: each kind of record, and each field set.
+// fixturePicture is what the store of format 1 holds: each kind of record, and each field set.
 func fixturePicture() picture {
 	then, long := time.Unix(1_790_000_000, 123_456_789), strings.Repeat("long/", 60)
 	sample := func(topic string, level, size int) *message.Message {
@@ -147,6 +154,22 @@ func fixturePicture() picture {
 	}
 }
 
+// pictureOfFormat adds what later formats can hold.
+func pictureOfFormat(version int) picture {
+	p := fixturePicture()
+	if version >= 2 {
+		away := p.Sessions["away"]
+		away.Grant = `{"topics":{"read":["plant/#"]},"max_level":"high"}`
+		away.Entries[0].State = true
+		p.Marks = map[string]map[string]message.Mark{"away": {
+			"sent":                      {Order: 4, Received: p.Lease.UnixNano()},
+			strings.Repeat("long/", 60): {Order: 1 << 40, Received: 1},
+			"":                          {Order: 1, Received: 2},
+		}}
+	}
+	return p
+}
+
 func add(t *testing.T, s *Session, order uint64, d message.Delivery) {
 	t.Helper()
 	if refusal, ok := s.Add(order, d); !ok {
@@ -156,8 +179,12 @@ func add(t *testing.T, s *Session, order uint64, d message.Delivery) {
 
 func writeFixture(t *testing.T, folder string) {
 	t.Helper()
+	writePicture(t, folder, fixturePicture())
+}
+
+func writePicture(t *testing.T, folder string, p picture) {
+	t.Helper()
 	s, _ := open(t, testOptions(folder))
-	p := fixturePicture()
 	s.Begin()
 	s.Lease(p.Lease)
 	for _, m := range p.Retained {
@@ -168,6 +195,9 @@ func writeFixture(t *testing.T, folder string) {
 		session.Save(want.Header)
 		for _, sub := range want.Subscriptions {
 			session.Subscribe(sub)
+		}
+		for key, mark := range p.Marks[want.ID] {
+			session.recordMark(key, mark)
 		}
 		for id := range want.Unreleased {
 			session.Receive(id)
@@ -212,17 +242,19 @@ func fixtureFolder(version int) string { return fmt.Sprintf("testdata/format%d",
 
 func TestEveryFormatOpens(t *testing.T) {
 	if _, err := os.Stat(fixtureFolder(format)); err != nil && *addFixture {
-		writeFixture(t, fixtureFolder(format))
+		writePicture(t, fixtureFolder(format), pictureOfFormat(format))
 	}
 	folders := map[string]string{"just written": t.TempDir()}
-	writeFixture(t, folders["just written"])
+	pictures := map[string]picture{"just written": pictureOfFormat(format)}
+	writePicture(t, folders["just written"], pictureOfFormat(format))
 	for version := 1; version <= format; version++ {
 		folders[fixtureFolder(version)] = copyOf(t, fixtureFolder(version))
+		pictures[fixtureFolder(version)] = pictureOfFormat(version)
 	}
 	for name, folder := range folders {
 		t.Run(name, func(t *testing.T) {
 			s, contents := open(t, testOptions(folder))
-			expectPicture(t, depict(t, contents), fixturePicture())
+			expectPicture(t, depict(t, contents), pictures[name])
 			for _, session := range contents.Sessions {
 				session.End()
 			}
@@ -245,19 +277,22 @@ func expectOnlyMeta(t *testing.T, folder string) {
 }
 
 func TestFixtureHasEveryKindOfRecord(t *testing.T) {
-	var kinds []string
-	for key := range records(t, copyOf(t, fixtureFolder(1))) {
-		switch key[0] {
-		case kindMeta:
-			kinds = append(kinds, key)
-		case kindSession:
-			kinds = append(kinds, fmt.Sprint("s", key[sessionPrefixSize]))
-		default:
-			kinds = append(kinds, key[:1])
+	const first = "mformat mlease mlevels n p r s0 s1 s2 s3 s4"
+	for version, want := range map[int]string{1: first, 2: first + " s5"} {
+		var kinds []string
+		for key := range records(t, copyOf(t, fixtureFolder(version))) {
+			switch key[0] {
+			case kindMeta:
+				kinds = append(kinds, key)
+			case kindSession:
+				kinds = append(kinds, fmt.Sprint("s", key[sessionPrefixSize]))
+			default:
+				kinds = append(kinds, key[:1])
+			}
 		}
-	}
-	slices.Sort(kinds)
-	if got, want := strings.Join(slices.Compact(kinds), " "), "mformat mlease mlevels n p r s0 s1 s2 s3 s4"; got != want {
-		t.Errorf("got %s, want %s", got, want)
+		slices.Sort(kinds)
+		if got := strings.Join(slices.Compact(kinds), " "); got != want {
+			t.Errorf("format %d has %s, want %s", version, got, want)
+		}
 	}
 }

@@ -8,6 +8,10 @@ func (s *Session) Marks() (stored map[string]message.Mark, record func(key strin
 	return stored, s.recordMark
 }
 
+func isMark(key []byte) bool {
+	return key[0] == kindSession && len(key) > sessionPrefixSize && key[sessionPrefixSize] == partMark
+}
+
 func (s *Session) recordMark(name string, mark message.Mark) {
 	key := string(partKey(s.number, partMark)) + shortened(name)
 	if mark == (message.Mark{}) {

@@ -77,7 +77,7 @@ func wellFormedKey(key []byte) bool {
 		}
 		part := key[sessionPrefixSize]
 		return part == partHeader && rest == 0 || part == partSubscription || part == partUnreleased && rest == 2 ||
-			part == partFlight && rest == 8 || part == partEntry && rest == 2+8
+			part == partFlight && rest == 8 || part == partEntry && rest == 2+8 || part == partMark
 	}
 	return false
 }
@@ -110,6 +110,8 @@ func (r *Report) describe(key []byte) string {
 		return fmt.Sprintf("the inbound QoS 2 packet id %d of %s", binary.BigEndian.Uint16(rest), session)
 	case partFlight:
 		return fmt.Sprintf("the packet id of message %d for %s", orderOf(key), session)
+	case partMark:
+		return fmt.Sprintf("the state mark on %.256q of %s", rest, session)
 	default:
 		return fmt.Sprintf("message %d for %s", orderOf(key), session)
 	}
