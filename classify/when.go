@@ -46,6 +46,8 @@ func compile(when string) (*vm.Program, error) {
 	}
 	mistake, located := errors.AsType[*file.Error](err)
 	switch {
+	case err == nil && isArithmetic(program.Node()):
+		return nil, fmt.Errorf("%q is not a condition, as it is never true or false; compare it with something, as in payload.t + 1 > 90", when)
 	case err == nil:
 		return program, nil
 	case !located:
@@ -58,6 +60,12 @@ func compile(when string) (*vm.Program, error) {
 		place = fmt.Sprintf("line %d, %s", mistake.Line, place)
 	}
 	return nil, fmt.Errorf("at %s of %q: %s", place, when, mistake.Message)
+}
+
+// isArithmetic finds what expr's check of types cannot, as the payload has no type before it comes.
+func isArithmetic(node ast.Node) bool {
+	operation, ok := node.(*ast.BinaryNode)
+	return ok && slices.Contains([]string{"+", "-", "*", "/", "%", "**", "^"}, operation.Operator)
 }
 
 // costBounds makes each loop count its rounds, and refuses what a payload could make slow.

@@ -61,6 +61,7 @@ func TestMistakesInWhenAreLocated(t *testing.T) {
 		"payload.smoke = true":         "at column 15",
 		"smoke == true":                "unknown name smoke; use payload",
 		"payload > 1 &&\n  nope":       "at line 2, column 3",
+		"payload.t - 90":               "is not a condition",
 		"1 + 2":                        "is not a condition",
 		`repeat(text, payload) == ""`:  "repeat cannot be used",
 		`"a" matches payload`:          "at column 13",
