@@ -73,3 +73,11 @@ func TestStampNamesTheLevelThatAMessageGot(t *testing.T) {
 	pub.Close()
 	expectLabels("priority", "medium")
 }
+
+func TestStateHoldsWhenASessionMoves(t *testing.T) {
+	t.Parallel()
+	c, session := startCluster(t, 2, valveRule), options{ID: "panel", Persistent: true}
+	c[0].subscribeAndLeave(session, "data/#")
+	publish(t, c[0].connect(options{}), valve("open"), valve("shut"), valve("ajar"), on("data/x", "end", ""))
+	expectOrder(t, c[1].connect(session), "shut ajar end")
+}
