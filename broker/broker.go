@@ -216,10 +216,14 @@ func (b *Broker) listen() error {
 func (b *Broker) URLs() []string { return append([]string(nil), b.urls...) }
 
 // Run serves clients until ctx ends or Close is called, then disconnects them and returns.
-// A broker runs only once.
+// A broker runs only once. If a listener needs a login, and neither the config nor
+// a hook gives a way to log in, Run closes the broker and returns an error.
 func (b *Broker) Run(ctx context.Context) error {
 	if b.life.claimed.Swap(true) {
 		return errors.New("this broker has already run, or is closed; make another with New")
+	}
+	if err := b.reviewLogins(); err != nil {
+		return err
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()

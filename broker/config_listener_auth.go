@@ -69,17 +69,24 @@ func (c Config) admitsAnonymous(l Listener) bool {
 	return l.endpoint().loopback && !c.hasLogin(l) && !l.TLS.takesCertificates()
 }
 
-// validateAuth refuses a listener that nobody could log in to.
 func (c Config) validateAuth() error {
 	if err := c.validateLogins(); err != nil {
 		return err
 	}
+	for i, listener := range c.Listeners {
+		if listener.Auth.UnprovenNames && (c.authOf(listener).takesPasswords() || !c.admitsAnonymous(listener)) {
+			return c.source.Errorf(listenerKey(i, "auth.unproven_names"), `it is for a listener that checks no passwords; add "anonymous: true, password_file: none", or remove it`)
+		}
+	}
+	return nil
+}
+
+// validateAdmission refuses a listener that nobody could log in to, hooks aside.
+func (c Config) validateAdmission() error {
 	const fixes = `either give users passwords with "auth: {password_file: FILE}" (priomq passwd writes the file), ` +
 		`or let anyone who can reach it connect with "auth: {anonymous: true}"`
 	for i, listener := range c.Listeners {
 		switch {
-		case listener.Auth.UnprovenNames && (c.authOf(listener).takesPasswords() || !c.admitsAnonymous(listener)):
-			return c.source.Errorf(listenerKey(i, "auth.unproven_names"), `it is for a listener that checks no passwords; add "anonymous: true, password_file: none", or remove it`)
 		case c.hasLogin(listener) || c.admitsAnonymous(listener):
 		case listener.TLS.UserFrom == none:
 			return c.source.Errorf(listenerKey(i, "tls.user_from"), `with none, a certificate logs nobody in; give the listener "auth: {password_file: FILE}" `+

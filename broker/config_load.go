@@ -45,6 +45,9 @@ func LoadConfig(path string) (Config, error) {
 	if c, err = c.resolved(); err != nil {
 		return Config{}, err
 	}
+	if err := c.validateAdmission(); err != nil {
+		return Config{}, err
+	}
 	for _, file := range c.files() {
 		if *file, err = locate(*file, filepath.Dir(path)); err != nil {
 			return Config{}, fmt.Errorf("%s: %w", path, err)
@@ -95,6 +98,9 @@ func (c Config) Check(out io.Writer) error {
 	if err != nil {
 		return err
 	}
+	if err := c.validateAdmission(); err != nil {
+		return err
+	}
 	if _, err := c.readSecurity(auth.NewGate()); err != nil {
 		return err
 	}
@@ -132,6 +138,7 @@ func (c *Config) complete() error {
 }
 
 // resolved returns a validated copy of c in which defaults replace zero values.
+// It leaves out validateAdmission, since a login hook may yet be added.
 func (c Config) resolved() (Config, error) {
 	c.nameSockets()
 	if err := c.complete(); err != nil {

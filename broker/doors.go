@@ -97,7 +97,7 @@ func (c Config) fileName(path string) string {
 // warnOfDoors logs the listeners' settings that work, but let in more than their writer may think.
 func (b *Broker) warnOfDoors(c Config) {
 	hasRights := func(l Listener) bool { return c.authOf(l).ACLFile != "" || len(c.Auth.Users) > 0 }
-	if !c.provesNames() && slices.ContainsFunc(c.Listeners, hasRights) {
+	if !c.provesNames() && !b.engine.HooksLogIn() && slices.ContainsFunc(c.Listeners, hasRights) {
 		b.log.Warn().Msg("any client can claim any user name, and get that user's rights; set auth.password_file")
 	}
 	for i, l := range c.Listeners {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"io"
 	"net"
 	"path/filepath"
 	"strconv"
@@ -172,7 +173,7 @@ func TestServesTheCallersListener(t *testing.T) {
 			config.Listeners[0].URL, url = "ws://localhost/mqtt", "ws://localhost:1/mqtt"
 		case "tunnel":
 			config.Listeners[0].Socket = tunnel{socket}
-			if _, err := config.resolved(); err == nil {
+			if config.Check(io.Discard) == nil {
 				t.Error("a tunnel needs no login")
 			}
 			config.Auth.Anonymous = new(true)

@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/priomq/priomq/internal/settings/strictyaml"
@@ -25,12 +26,16 @@ func (b *Broker) Reload(config Config) error {
 	if err != nil {
 		return err
 	}
+	if err := cmp.Or(b.checkAdmission(wanted), b.checkAdmission(next)); err != nil {
+		return err
+	}
 	security, err := next.readSecurity(b.gate)
 	if err != nil {
 		return err
 	}
 	b.inForce = next
 	b.apply(next, security)
+	b.warnOfDoors(next)
 	if err := b.setBridges(next); err != nil { // validation leaves no known cause
 		b.log.Error().Err(err).Msg("a bridge cannot start; the next reload tries again")
 	}

@@ -79,5 +79,4 @@ func (b *Broker) apply(c Config, s security) {
 	if b.admin != nil {
 		b.admin.Apply(s.admin)
 	}
-	b.warnOfDoors(c)
 }

@@ -12,8 +12,8 @@ import (
 
 	mqtt "github.com/mochi-mqtt/server/v2"
 	mochidebug "github.com/mochi-mqtt/server/v2/hooks/debug"
-	"github.com/rs/zerolog"
 
+	"github.com/priomq/priomq/internal/logs"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 	"github.com/priomq/priomq/internal/stats"
 )
@@ -72,7 +72,7 @@ func (e *Engine) AddHook(hook mqtt.Hook, config any) error {
 	if err != nil {
 		return err
 	}
-	log, a := slog.New(zerolog.NewSlogHandler(e.options.Log)), e.added.Load()
+	log, a := logs.ForHooks(e.options.Log), e.added.Load()
 	first := a == nil
 	if first {
 		a = &added{engine: e, clients: map[string]*hooked{}}
@@ -129,6 +129,12 @@ func vetHook(hook mqtt.Hook) (uncalled string, err error) {
 func (e *Engine) HooksGuard() bool {
 	a := e.added.Load()
 	return a != nil && (a.wants(mqtt.OnConnectAuthenticate) || a.wants(mqtt.OnACLCheck))
+}
+
+// HooksLogIn tells whether an added hook decides on logins.
+func (e *Engine) HooksLogIn() bool {
+	a := e.added.Load()
+	return a != nil && a.wants(mqtt.OnConnectAuthenticate)
 }
 
 // Started tells the added hooks that the broker serves.

@@ -141,7 +141,7 @@ func (a *added) client(h *hooked, id, user string) *mqtt.Client {
 // Dropped implements router.Observer.
 func (a *added) Dropped(id string, d message.Delivery, reason stats.Reason) {
 	lost := reason != stats.Offline && reason != stats.SessionEnded && reason != stats.Denied && a.wants(mqtt.OnPublishDropped)
-	givenUp := d.QoS > 0 && (reason == stats.Expired || reason == stats.SessionEnded) && a.wants(mqtt.OnQosDropped)
+	givenUp := d.QoS > 0 && (reason == stats.Expired || reason == stats.SessionEnded || reason == stats.Rejected) && a.wants(mqtt.OnQosDropped)
 	if !lost && !givenUp {
 		return
 	}

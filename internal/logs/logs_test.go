@@ -53,3 +53,11 @@ func TestMochiNeverLogsAPacket(t *testing.T) {
 	logger.Warn("bad packet", "error", errors.New("malformed"), "pk", packet, slog.Group("in", "pk", packet))
 	checkLog(t, &out, `{"level":"trace","listener":"tcp","error":"malformed","time":"T","message":"bad packet"}`)
 }
+
+func TestAHooksLineHasOneTime(t *testing.T) {
+	var out strings.Builder
+	ForHooks(New("info", "json", &out)).With("hook", "h").WithGroup("g").Info("ready", "n", 1)
+	if line := out.String(); strings.Count(line, `"time"`) != 1 || !strings.Contains(line, `"g.n":1`) {
+		t.Errorf("got %s", line)
+	}
+}
