@@ -18,6 +18,7 @@ import (
 	"github.com/priomq/priomq/internal/admin"
 	"github.com/priomq/priomq/internal/auth"
 	"github.com/priomq/priomq/internal/cluster/mesh"
+	"github.com/priomq/priomq/internal/cluster/replica"
 	"github.com/priomq/priomq/internal/logs"
 	"github.com/priomq/priomq/internal/memory"
 	"github.com/priomq/priomq/internal/mqtt/split"
@@ -49,7 +50,8 @@ type Broker struct {
 	urls         []string
 	admin        *admin.Server // nil without one
 	adminURL     string
-	node         *mesh.Node // nil without a cluster
+	node         *mesh.Node       // nil without a cluster
+	replica      *replica.Replica // nil without voters
 	bridges      bridgeSet
 	classifier   atomic.Pointer[classify.Classifier] // the one in force
 	defaultLevel int
@@ -112,6 +114,10 @@ func (b *Broker) release() error {
 	if b.admin != nil {
 		b.admin.Close()
 	}
+	var failure error
+	if b.replica != nil {
+		failure = b.replica.Close()
+	}
 	if b.node != nil {
 		b.node.Close()
 	}
@@ -122,7 +128,7 @@ func (b *Broker) release() error {
 			return fmt.Errorf("the last changes did not reach the store: %w", err)
 		}
 	}
-	return nil
+	return failure
 }
 
 func (b *Broker) assemble() (err error) {
@@ -155,11 +161,8 @@ func (b *Broker) assemble() (err error) {
 	return err
 }
 
-func (b *Broker) restore() error {
+func (b *Broker) storeOptions() store.Options {
 	config := b.config.Storage
-	if config.Path == none {
-		return nil
-	}
 	options := store.Options{
 		Folder: config.Path, MaxSize: int64(config.MaxSize), MaxSession: int64(config.MaxSession),
 		Flush: config.Flush, DefaultLevel: b.defaultLevel, Log: b.log,
@@ -171,7 +174,15 @@ func (b *Broker) restore() error {
 	if b.admin != nil {
 		options.Committed = b.admin.Committed
 	}
-	disk, contents, err := store.Open(options)
+	return options
+}
+
+func (b *Broker) restore() error {
+	config := b.config.Storage
+	if config.Path == none {
+		return nil
+	}
+	disk, contents, err := store.Open(b.storeOptions())
 	if err != nil {
 		return err
 	}
@@ -234,6 +245,10 @@ func (b *Broker) Run(ctx context.Context) error {
 	if b.node != nil {
 		b.node.Settle(ctx)
 	}
+	if b.replica != nil {
+		b.replica.Settle(ctx)
+	}
+	ctx, failure := b.watchReplica(ctx)
 	parts.Go(func() { sys.run(ctx) })
 	for _, l := range b.listeners {
 		parts.Go(func() { l.Serve(ctx, b.engine.Serve) })
@@ -251,5 +266,5 @@ func (b *Broker) Run(ctx context.Context) error {
 	parts.Go(func() { b.runBridges(ctx) })
 	b.engine.Started()
 	parts.Wait()
-	return b.end(true)
+	return errors.Join(failure(), b.end(true))
 }

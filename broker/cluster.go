@@ -28,6 +28,8 @@ type Cluster struct {
 	Advertise string `yaml:"advertise,omitempty"`
 	// Peers lists some other nodes, as HOST:PORT. The rest are learnt from those.
 	Peers []string `yaml:"peers,omitempty,flow"`
+	// Voters names three or five nodes, on a majority of which sessions are then stored. Every node has the same list.
+	Voters []string `yaml:"voters,omitempty,flow"`
 	// SecretFile holds the secret that all nodes share. It is required unless TLS has a ClientCA.
 	SecretFile string `yaml:"secret_file,omitempty"`
 	TLS        TLS    `yaml:"tls,omitempty"`
@@ -40,6 +42,9 @@ type Cluster struct {
 func (c Config) validateCluster() error {
 	if key, err := c.Cluster.validate(); err != nil {
 		return c.source.Errorf("cluster."+key, "%w", err)
+	}
+	if err := c.validateVoters(); err != nil {
+		return err
 	}
 	return c.validateMulticast()
 }
@@ -146,7 +151,7 @@ func (b *Broker) listenCluster() error {
 	}
 	b.node, err = mesh.New(mesh.Options{
 		Name: config.Name, Tier: config.Tier, Network: network, Remember: config.ForgetAfter, Router: b.router, Ledger: b.ledger, Log: b.log,
-		Shortcut: shortcut, PacketMemory: b.packetMemory,
+		Shortcut: shortcut, Replicates: len(config.Voters) > 0, PacketMemory: b.packetMemory,
 	})
 	if err != nil {
 		return b.config.source.Errorf("cluster", "%w", err)
@@ -155,7 +160,11 @@ func (b *Broker) listenCluster() error {
 }
 
 func (b *Broker) joinCluster() error {
-	if b.node != nil {
+	if len(b.config.Cluster.Voters) > 0 {
+		if err := b.joinReplicated(); err != nil {
+			return err
+		}
+	} else if b.node != nil {
 		directory := handover.New(b.node, b.router, b.ledger, b.log)
 		b.directory = directory
 		if err := b.node.Join(directory); err != nil {

@@ -46,7 +46,7 @@ func (o *Outbox) release(e *entry) { o.pool.used.Add(-o.unbook(e)) }
 func (o *Outbox) unbook(e *entry) (bytes int64) {
 	o.book(e, -1)
 	if e.stored && !o.closed { // an ended session leaves the disk as a whole
-		o.journal.Remove(e.Level, e.order, e.id != 0)
+		o.unstore(e)
 	}
 	return e.cost()
 }

@@ -72,6 +72,10 @@ func (o *Outbox) Keep(journal Journal, flights []message.Stored, waiting []messa
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	journal.OnLoss(o.lose)
+	if shared, ok := journal.(sharedJournal); ok {
+		o.shared = true
+		shared.OnAdd(o.pushStored)
+	}
 	o.journal, o.lastOrder, o.diskQueues = journal, lastOrder, make([]diskQueue, len(o.accounts))
 	for _, stored := range flights {
 		e := entry{Delivery: stored.Delivery, order: stored.Order, id: stored.ID, stored: true}
@@ -89,27 +93,31 @@ func (o *Outbox) Keep(journal Journal, flights []message.Stored, waiting []messa
 // admitDurable writes an entry to the journal, and keeps it in memory too while
 // its client is online and keeps up.
 func (o *Outbox) admitDurable(e *entry, now time.Time, wakes *Wakes) (refusal stats.Reason, ok bool) {
-	queue, account := &o.diskQueues[e.Level], &o.accounts[e.Level]
 	if refusal, e.stored = o.journal.Add(e.order, e.Delivery); !e.stored {
-		if refusal == stats.DiskFailed && o.outlivesDisk(e) {
+		if (refusal == stats.DiskFailed || refusal == stats.NoQuorum) && o.outlivesDisk(e) {
 			return o.admitInMemory(e, now, wakes)
 		}
 		o.sweep(e.Level, now)
 		o.readAhead(e.Level) // which drops what has expired
 		return refusal, false
 	}
+	o.queueStored(e, now, wakes)
+	return 0, true
+}
+
+func (o *Outbox) queueStored(e *entry, now time.Time, wakes *Wakes) {
+	queue, account := &o.diskQueues[e.Level], &o.accounts[e.Level]
 	// Once a level overflows to disk it stays there for a while, so that spans are long.
 	overflowing := queue.open && len(queue.spans) > 0 && account.held > o.pool.levels[e.Level].Queue/2
 	if o.dispatcher != nil && !overflowing {
 		if _, ok := o.admitInMemory(e, now, wakes); ok {
-			return 0, true
+			return
 		}
 	}
 	if o.dispatcher != nil && len(queue.spans) == 0 {
 		wakes.add(o.dispatcher, e.Level == 0)
 	}
 	queue.add(e.order)
-	return 0, true
 }
 
 // outlivesDisk tells whether an entry is delivered although the disk has failed.

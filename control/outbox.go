@@ -27,6 +27,7 @@ type Outbox struct {
 	sent        int64
 	dispatcher  *Dispatcher // nil while the client is offline
 	closed      bool
+	shared      bool        // its journal is a sharedJournal
 	unconfirmed bool        // no pinned message follows the last one at QoS 0, which is never answered
 	journal     Journal     // nil unless the session is stored
 	diskQueues  []diskQueue // by level, if it is
@@ -93,8 +94,7 @@ func (o *Outbox) admit(e *entry, now time.Time, wakes *Wakes) (refusal stats.Rea
 	if e.QoS == 0 && o.dispatcher == nil {
 		return stats.Offline, false
 	}
-	o.lastOrder++
-	e.order, o.unconfirmed = o.lastOrder, o.unconfirmed || e.QoS == 0
+	e.order, o.unconfirmed = o.nextOrder(e), o.unconfirmed || e.QoS == 0
 	if e.State && (e.QoS > 0 || !e.Latest) {
 		delete(o.backlog.latest, e.Topic) // a later message must not take a place ahead of this one
 	}

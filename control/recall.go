@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/priomq/priomq/internal/mqtt/message"
@@ -100,7 +101,8 @@ func (r *Recall) Offer(take func(page []message.Stored, remove func(order uint64
 			o.mu.Lock()
 			defer o.mu.Unlock()
 			if !o.closed {
-				o.journal.Remove(r.level, order, false)
+				at, _ := slices.BinarySearchFunc(page, order, func(e message.Stored, order uint64) int { return cmp.Compare(e.Order, order) })
+				o.unstore(&entry{Delivery: page[at].Delivery, order: order})
 				queue.spans[i].Count--
 			}
 		})

@@ -108,9 +108,9 @@ func (c *conn) awaitLastAnswers() {
 // handOver must follow the replies that precede the promises.
 func (c *conn) handOver() { c.answers.keeper.Flush() }
 
-func (c *conn) mayRefuse(p acks.Promise) bool {
-	if c.peer.Version < wire.V5 { // no answer is the only way to say no
-		c.kick(&wire.Fault{Code: wire.Unavailable, Reason: acks.DiskFailure})
+func (c *conn) mayRefuse(p acks.Promise, refusal *acks.Refusal) bool {
+	if c.peer.Version < wire.V5 || refusal.InDoubt { // no answer is the only way to say no
+		c.kick(&wire.Fault{Code: wire.Unavailable, Reason: refusal.Reason})
 		return false
 	}
 	if p.Kind == wire.Pubrec && !p.Code.Failed() {

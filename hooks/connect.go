@@ -111,7 +111,7 @@ func (c *conn) join(pk *packets.Packet) (fault *wire.Fault) {
 	}
 	hello := router.Hello{
 		ID: c.id, User: c.user, Grant: grant, Remote: remote, CleanStart: pk.Connect.Clean, Expiry: c.expiry,
-		Listener: c.link.Listener + 1, Kick: c.evict,
+		Listener: c.link.Listener + 1, Kick: c.evict, Unique: c.assignedID,
 	}
 	if pk.Connect.WillFlag {
 		if hello.Will, fault = c.will(&pk.Connect); fault != nil {

@@ -71,6 +71,12 @@ func (b *broker) configure(yaml string) {
 // start runs the process, also after an earlier one has ended. It gets new ports and a new log.
 func (b *broker) start() {
 	b.t.Helper()
+	b.spawn()
+	b.awaitReady()
+}
+
+func (b *broker) spawn() {
+	b.t.Helper()
 	cmd, log, exited := exec.Command(binary, "-c", "config.yaml"), new(brokerLog), make(chan struct{})
 	cmd.Dir, cmd.Stdout, cmd.Stderr = b.dir, log, log
 	cmd.Env = append(os.Environ(), "GORACE=atexit_sleep_ms=0")
@@ -92,6 +98,10 @@ func (b *broker) start() {
 		}
 	})
 	b.t.Cleanup(b.stop)
+}
+
+func (b *broker) awaitReady() {
+	b.t.Helper()
 	urls, _ := b.awaitLog(fields{"message": "priomq is ready"})["connect"].([]any)
 	for _, url := range urls {
 		b.urls = append(b.urls, url.(string))

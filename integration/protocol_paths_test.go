@@ -63,10 +63,7 @@ func breakOff(c *mqtttest.Client) {
 }
 
 func publishPacket(id uint16, m message) packets.Packet {
-	return packets.Packet{
-		FixedHeader: packets.FixedHeader{Type: packets.Publish, Qos: m.QoS, Dup: m.Dup, Retain: m.Retain},
-		PacketID:    id, TopicName: m.Topic, Payload: []byte(m.Payload),
-	}
+	return m.Packet(id)
 }
 
 // deliveryPath is one of the ways in which a message reaches a subscriber.

@@ -51,7 +51,7 @@ type arrival struct {
 func (c *connection) newInbound(ctx context.Context) *inbound {
 	ahead := c.options.PacketMemory.Fraction(1, 4)
 	return &inbound{ctx: ctx, router: c.options.Router, client: c.client, ahead: ahead, keeper: acks.Keeper{
-		Outlet: c.dispatcher, Peer: c.peer, Limit: 2 * receiveMaximum, MayRefuse: func(acks.Promise) bool { return false },
+		Outlet: c.dispatcher, Peer: c.peer, Limit: 2 * receiveMaximum, MayRefuse: func(acks.Promise, *acks.Refusal) bool { return false },
 		Withhold: c.client.Withholder(),
 	}}
 }

@@ -32,11 +32,15 @@ func (p Policy) access(id, user string, grant auth.Grant) *auth.Access {
 // sessionsPerLock is how many sessions get a new policy before wills and CONNECTs have a turn.
 const sessionsPerLock = 256
 
+// Policy returns the one in force, which SetPolicy replaces and never changes.
+func (r *Router) Policy() *Policy { return r.inForce.Load() }
+
 // SetPolicy applies a policy to all sessions, and to the messages that wait for them.
 func (r *Router) SetPolicy(policy Policy) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.policy = policy
+	r.inForce.Store(&policy)
 	r.groups.SetAccess(policy.access)
 	done := 0
 	for _, s := range r.sessions { // one that is added meanwhile has the new policy
@@ -73,9 +77,7 @@ var NotEntitled = &wire.Fault{Code: wire.NotAuthorized, Reason: "the client id h
 
 // Restricted tells whether there are access rules for a login with a grant.
 func (r *Router) Restricted(grant auth.Grant) bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.policy.ACL != nil || grant != ""
+	return r.Policy().ACL != nil || grant != ""
 }
 
 // MayTake tells whether a user may connect with a client id. Another user's session

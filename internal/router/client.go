@@ -21,6 +21,7 @@ type Client struct {
 	remote   string
 	listener int // as in Hello
 	kick     func(*wire.Fault)
+	onLeave  func(expiry uint32, withWill bool) // or nil
 	left     chan struct{}
 	reason   string
 	held     int64 // see Hold
@@ -102,7 +103,7 @@ func (c *Client) finish(awaitsRelease bool, id uint16) *store.Commit {
 	if awaitsRelease && s.stored != nil && (c.Begun() || s.queue.Disk.Healthy()) && c.Begin(s.queue.Disk) {
 		s.stored.Receive(id)
 	}
-	commit := c.Commit()
+	commit := c.commit(id)
 	c.Awaited = false
 	if awaitsRelease {
 		s.receive(id, commit)
@@ -124,10 +125,14 @@ func (c *Client) Release(id uint16) (wire.Code, *store.Commit) {
 	if !c.Unreleased(id) {
 		code = wire.UnknownPacketID
 	}
-	if s.release(id); s.stored == nil {
+	switch s.release(id); {
+	case s.stored != nil:
+		return code, c.router.disk.Latest()
+	case s.keeper != nil:
+		return code, s.keeper.Release(id)
+	default:
 		return code, nil
 	}
-	return code, c.router.disk.Latest()
 }
 
 // Withholder returns the session's store.Session.AfterRelease, which any goroutine may call, or nil if it is not stored.
@@ -143,6 +148,8 @@ func (c *Client) Sync() (commit *store.Commit) {
 	c.Wakes.Flush()
 	if c.session.stored != nil {
 		commit = c.router.disk.Latest()
+	} else if c.keeper != nil {
+		commit = c.keeper.Subscribed()
 	}
 	if c.router.extension != nil {
 		c.router.extension.Sync()
@@ -167,6 +174,11 @@ func (c *Client) Subscribe(filter string, options Options) (added bool, refusal 
 		return false, &wire.Fault{Code: wire.QuotaExceeded, Reason: "the session is at limits.subscriptions"}
 	case old == nil:
 		if refusal := r.roomForSubscription(sub); refusal != nil {
+			return false, refusal
+		}
+	}
+	if s.keeper != nil {
+		if refusal := s.keeper.Subscribe(sub.stored(), old == nil); refusal != nil {
 			return false, refusal
 		}
 	}
@@ -223,11 +235,12 @@ func (c *Client) Unsubscribe(filter string) wire.Code {
 	}
 }
 
-var takenOver = &wire.Fault{Code: wire.TakenOver, Reason: "another connection took this client id"}
+// TakenOver ends a connection whose client id another has taken.
+var TakenOver = &wire.Fault{Code: wire.TakenOver, Reason: "another connection took this client id"}
 
 // TakeOver tells the connection to end, from any goroutine. The channel is closed when it has left its session.
 func (c *Client) TakeOver() (left <-chan struct{}) {
-	c.kick(takenOver)
+	c.kick(TakenOver)
 	return c.left
 }
 
@@ -235,7 +248,10 @@ func (c *Client) TakeOver() (left <-chan struct{}) {
 // then lasts for expiry seconds.
 func (c *Client) Leave(expiry uint32, withWill bool) {
 	r, s := c.router, c.session
-	c.Wakes.Flush()
+	if c.Wakes.Flush(); c.onLeave != nil {
+		defer c.onLeave(expiry, withWill)
+		expiry = 0
+	}
 	r.mu.Lock()
 	defer r.unlock()
 	defer close(c.left)

@@ -54,21 +54,25 @@ func (r *Router) revive(stored *store.Restored, died time.Time) *Session {
 	if stored.Will != nil {
 		s.will = &Will{Message: *stored.Will, Delay: stored.WillDelay}
 	}
-	for _, saved := range stored.Subscriptions {
-		options := Options{QoS: saved.QoS, NoLocal: saved.NoLocal, RetainAsPublished: saved.RetainAsPublished, ID: saved.ID}
-		if sub, refusal := newSubscription(s, saved.Filter, options); refusal == nil {
-			r.subscribe(sub)
-		}
-	}
-	for _, id := range stored.Unreleased {
-		s.receive(id, nil)
-	}
+	r.reviveExchanges(s, stored.Subscriptions, stored.Unreleased)
 	s.chargeHeader(headerCost(s.id, s.user, s.grant, s.will))
 	if s.left.IsZero() {
 		s.left = died
 		s.save()
 	}
 	return s
+}
+
+func (r *Router) reviveExchanges(s *Session, subscriptions []store.Subscription, unreleased []uint16) {
+	for _, saved := range subscriptions {
+		options := Options{QoS: saved.QoS, NoLocal: saved.NoLocal, RetainAsPublished: saved.RetainAsPublished, ID: saved.ID}
+		if sub, refusal := newSubscription(s, saved.Filter, options); refusal == nil {
+			r.subscribe(sub)
+		}
+	}
+	for _, id := range unreleased {
+		s.receive(id, nil)
+	}
 }
 
 // save charges, and if it is stored records, a session's header. The caller holds Router.mu.

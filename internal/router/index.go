@@ -143,7 +143,11 @@ func (r *Router) countSubscription(sub *Subscription, change int) {
 	}
 	sub.session.charge(int64(change) * sub.cost())
 	if r.index.count.Add(int64(change)); r.extension != nil && !sub.shared() {
-		r.extension.Subscribed(sub.Filter, sub.QoS, change)
+		qos := sub.QoS
+		if qos > 0 && sub.session.keeper != nil {
+			qos = LoggedQoS
+		}
+		r.extension.Subscribed(sub.Filter, qos, change)
 	}
 }
 

@@ -1,7 +1,6 @@
 package router
 
 import (
-	"slices"
 	"sync"
 
 	"github.com/priomq/priomq/internal/group"
@@ -17,6 +16,8 @@ type Publisher struct {
 	Stage Stage // or nil
 	// Retention is set to +1 when a retained message is stored, and to -1 when one is removed.
 	Retention int
+	// PublishedQoS is that of the message in hand, if a hop has lowered it.
+	PublishedQoS byte
 
 	router  *Router
 	stripe  *sync.RWMutex
@@ -24,6 +25,9 @@ type Publisher struct {
 	merged  map[*Session]message.Delivery
 
 	postponed *[]postponed // of the message in hand, or nil
+	entry     *Entry       // the same
+	keeper    Keeper       // of its session, or nil
+	skipsLog  bool
 }
 
 // NewPublisher returns one that has no session, and needs no closing.
@@ -50,13 +54,20 @@ func (p *Publisher) announce(m *message.Message, route func(*message.Message)) {
 	_ = p.Jobs.Steer(m) // there is nobody to refuse
 	p.Jobs.Steering.ReserveNone()
 	route(m)
-	p.Commit()
+	p.commit(0)
 	p.Jobs.Finish()
 }
 
 // Route retains and delivers a message, and Commit must follow. If the retained store has
 // no room, a sender that can be told is refused; any other's message is still delivered.
 func (p *Publisher) Route(m *message.Message, answerable bool) wire.Code {
+	if p.router.log != nil && m.QoS > 0 && !p.skipsLog {
+		return p.routeLogged(m, answerable)
+	}
+	return p.routeHere(m, answerable)
+}
+
+func (p *Publisher) routeHere(m *message.Message, answerable bool) wire.Code {
 	if !m.Retain && !m.State {
 		return p.fanOut(m, p.match(m))
 	}
@@ -103,7 +114,9 @@ func (p *Publisher) fanOut(m *message.Message, lock *sync.RWMutex) wire.Code {
 	}
 	if len(p.merged) > 0 {
 		for s, d := range p.merged {
-			p.deliver(s.target(m), d)
+			if d.QoS != LoggedQoS {
+				p.deliver(s.target(m), d)
+			}
 		}
 		clear(p.merged)
 	}
@@ -130,6 +143,10 @@ func (p *Publisher) fanOut(m *message.Message, lock *sync.RWMutex) wire.Code {
 func (s *Session) Offer(p *Publisher, sub *Subscription, m *message.Message) {
 	switch {
 	case !p.Jobs.OnTier() || !sub.Wants(m):
+	case p.logged(sub, m):
+		if p.MayOverlap() { // that copy serves its subscriptions at QoS 0 too
+			p.merge(s, message.Delivery{Message: m, QoS: LoggedQoS})
+		}
 	case p.MayOverlap():
 		p.merge(s, sub.Delivery(m))
 	default:
@@ -142,21 +159,8 @@ func (p *Publisher) MayOverlap() bool { return len(p.matches) > 1 }
 
 // merge gives a session whose subscriptions overlap one copy, which serves them all.
 func (p *Publisher) merge(s *Session, d message.Delivery) {
-	if other, ok := p.merged[s]; ok {
-		d.QoS, d.Retain = max(d.QoS, other.QoS), d.Retain || other.Retain
-		switch {
-		case other.Via == nil:
-		case d.Via == nil:
-			d.Via = other.Via
-		case len(other.Via.IDs) == 1: // it is a subscription's, and must not change
-			d.Via = &message.Via{IDs: slices.Concat(other.Via.IDs, d.Via.IDs)}
-		default:
-			other.Via.IDs = append(other.Via.IDs, d.Via.IDs...)
-			d.Via = other.Via
-		}
-	}
 	if p.merged == nil {
 		p.merged = map[*Session]message.Delivery{}
 	}
-	p.merged[s] = d
+	p.merged[s] = d.Merge(p.merged[s])
 }

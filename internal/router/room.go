@@ -15,7 +15,7 @@ func (c *Client) MustWait(m *message.Message, id uint16) bool {
 	}
 	_ = c.Jobs.Steer(m) // Publish reports the error
 	defer c.Jobs.Finish()
-	c.Awaited = true
+	c.Awaited = m.QoS == 0 || c.router.log == nil || c.router.log.HasRoom(m)
 	c.router.index.each(m.Topic, func(sub *Subscription) {
 		c.Awaited = c.Awaited && sub.to.HasRoom(&c.Publisher, sub, m)
 	})
@@ -24,7 +24,7 @@ func (c *Client) MustWait(m *message.Message, id uint16) bool {
 
 // HasRoom implements Recipient.
 func (s *Session) HasRoom(p *Publisher, sub *Subscription, m *message.Message) bool {
-	return !p.Jobs.OnTier() || !sub.Wants(m) || s.target(m).queue.HasRoom(sub.Delivery(m), time.Now())
+	return !p.Jobs.OnTier() || !sub.Wants(m) || p.logged(sub, m) || s.target(m).queue.HasRoom(sub.Delivery(m), time.Now())
 }
 
 func (g groupRecipient) HasRoom(p *Publisher, _ *Subscription, m *message.Message) bool {

@@ -6,6 +6,7 @@ package router
 
 import (
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/priomq/priomq/control"
@@ -42,8 +43,10 @@ type Router struct {
 	states    stateTable
 	retained  *retained.Store
 	groups    *group.Table
-	disk      *store.Store // nil without storage
-	extension Extension    // or nil
+	disk      *store.Store           // nil without storage
+	extension Extension              // or nil
+	log       Log                    // or nil
+	inForce   atomic.Pointer[Policy] // for those who do not hold mu
 
 	mu         sync.Mutex
 	sessions   map[string]*Session
@@ -65,6 +68,7 @@ func New(limits Limits, pool *control.Pool, ledger *stats.Ledger) *Router {
 		Reservation: limits.Reservation, Pool: pool, Ledger: ledger, ReadLock: r.index.wide.RLocker,
 	})
 	r.memory = memory.NewBudget(limits.SessionMemory)
+	r.inForce.Store(new(Policy))
 	r.own.init(r)
 	r.own.Jobs = r.groups.NewBalancer(&r.own.Batch, r.index.wide.RLocker()) // it closes whole backlogs
 	return r
@@ -85,6 +89,11 @@ type Hello struct {
 	CleanStart bool
 	Expiry     uint32 // seconds that the session outlives the connection, or Forever
 	Will       *Will
+	Unique     bool // the broker has made up the id
+	// Keeper, unless nil, holds the session, which to the router is new and ends with its connection.
+	Keeper Keeper
+	// Left, unless nil, takes over the session's expiry. It is called once the router has ended the session.
+	Left func(expiry uint32, withWill bool)
 	// Granted, unless nil, is called under the table's lock as the connection gets its session.
 	Granted func(*Session)
 	// Kick must end the connection soon, so that Client.Leave is called, and must not block.
@@ -140,13 +149,17 @@ func (r *Router) Connect(hello Hello) (c *Client, resumed bool, refusal *wire.Fa
 	} else {
 		r.logIn(s, hello.User, hello.Grant)
 	}
+	if hello.Keeper != nil {
+		r.keep(s, hello.Keeper)
+	}
 	if hello.Granted != nil {
 		hello.Granted(s)
 	}
 	s.stopTimer()
 	s.expiry, s.will = r.Expiry(s.id, hello.Expiry), hello.Will
-	s.client = &Client{session: s, remote: hello.Remote, listener: hello.Listener, kick: hello.Kick, left: make(chan struct{})}
+	s.client = &Client{session: s, remote: hello.Remote, listener: hello.Listener, kick: hello.Kick, left: make(chan struct{}), onLeave: hello.Left}
 	s.client.init(r)
+	s.client.keeper = s.keeper
 	s.worker.SetConnected(true)
 	s.save()
 	r.keepWill(s)
@@ -186,8 +199,17 @@ func (r *Router) Announce(m *message.Message) {
 	r.own.Announce(m)
 }
 
+// AnnounceWill publishes a will that a Directory has held.
+func (r *Router) AnnounceWill(m message.Message) {
+	m.Received, m.Lossless = time.Now(), false
+	r.ledger.Levels[m.Level].Received.Add(1)
+	r.Announce(&m)
+}
+
 // Crowded tells whether publishers have run far ahead of the disk.
-func (r *Router) Crowded() bool { return r.disk != nil && r.disk.Crowded() }
+func (r *Router) Crowded() bool {
+	return r.disk != nil && r.disk.Crowded() || r.log != nil && r.log.Crowded()
+}
 
 // Close stops the timers of the sessions, all of whose clients must have left.
 func (r *Router) Close() {

@@ -30,6 +30,7 @@ type Session struct {
 	id     string
 	queue  enqueue.Queue
 	stored *store.Session // nil unless it is kept on disk
+	keeper Keeper         // or nil
 	access atomic.Pointer[auth.Access]
 	online atomic.Bool // it has a client; for those who do not hold Router.mu
 	// diverted, unless nil, queues the top level in its place.
@@ -152,6 +153,9 @@ func (r *Router) end(s *Session) {
 		// Until its jobs have moved it stays on disk, expired and under another id, so a restart takes the work up again.
 		s.stored.Save(store.Header{ID: endedPrefix + rand.Text(), User: s.user, Grant: string(s.grant), Left: time.Now()})
 		r.own.Jobs.CloseStoredQueue(s.id, s.queue, groups, s.stored.End)
+	case s.keeper != nil: // which has all that waits, but for QoS 0
+		s.queue.Moved()
+		s.queue.Close()
 	case len(groups) == 0 && s.queue.Load(len(r.ledger.Levels)-1).Queue > largeBacklog:
 		go r.groups.CloseNonMemberQueue(s.id, s.queue)
 	default:
@@ -173,6 +177,8 @@ func (r *Router) end(s *Session) {
 func (r *Router) dropSubscription(sub *Subscription) {
 	if r.unsubscribe(sub); sub.session.stored != nil {
 		sub.session.stored.Unsubscribe(sub.Filter)
+	} else if sub.session.keeper != nil {
+		sub.session.keeper.Unsubscribe(sub.Filter)
 	}
 }
 

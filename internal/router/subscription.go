@@ -19,6 +19,7 @@ type Options struct {
 	NoLocal           bool
 	RetainAsPublished bool
 	ID                uint32 // the subscription identifier, or 0
+	OnlyQoS0          bool   // it stands for subscribers that get the rest from the Log; not stored
 	NoRetained        bool   // it asked for no retained messages; not stored
 }
 
@@ -69,9 +70,13 @@ func Pattern(filter string) (pattern string, ok bool) {
 
 func (s *Subscription) shared() bool { return len(s.pattern) != len(s.Filter) }
 
+func (s *Subscription) stored() store.Subscription {
+	return store.Subscription{Filter: s.Filter, QoS: s.QoS, NoLocal: s.NoLocal, RetainAsPublished: s.RetainAsPublished, ID: s.ID}
+}
+
 func (s *Subscription) save() {
 	if s.session.stored != nil {
-		s.session.stored.Subscribe(store.Subscription{Filter: s.Filter, QoS: s.QoS, NoLocal: s.NoLocal, RetainAsPublished: s.RetainAsPublished, ID: s.ID})
+		s.session.stored.Subscribe(s.stored())
 	}
 }
 

@@ -30,6 +30,7 @@ const (
 	NoMember
 	BadSteering
 	Abandoned
+	NoQuorum
 	Damaged
 	Hook
 	reasons
@@ -57,6 +58,7 @@ var reasonTable = [reasons]struct {
 	BadSteering:  {"malformed", "an anycast property or a report is malformed", false},
 	Abandoned:    {"abandoned", "ten members of its group have left with it in hand", false},
 	Hook:         {"hook", "a hook of the program that embeds the broker dropped it", true},
+	NoQuorum:     {"no_quorum", "this node cannot reach a majority of the voters", false},
 	DiskFailed:   {"disk_failed", "the disk did not take it", false},
 	Damaged:      {"damaged", "its record in the store is damaged", false},
 }

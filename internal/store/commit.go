@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"sync/atomic"
 )
@@ -11,6 +12,10 @@ type Commit struct {
 	err  error
 	due  atomic.Bool     // it has started, or must without delay
 	work chan<- struct{} // wakes the committer
+
+	// For one that is made Elsewhere.
+	local   *Commit
+	dropped int
 }
 
 // Refused stands for the commit of changes that the disk did not take.
@@ -21,6 +26,28 @@ func finishedCommit(err error) *Commit {
 	c.due.Store(true)
 	c.finish(err)
 	return c
+}
+
+// Elsewhere returns the commit of changes that are kept by other means than a store, and that
+// the caller ends. It ends no sooner than a local one, which may be nil.
+func Elsewhere(local *Commit) *Commit {
+	c := &Commit{done: make(chan struct{}), local: local}
+	c.due.Store(true)
+	return c
+}
+
+// End ends a commit that was made Elsewhere, and notes how many sessions have refused its message.
+func (c *Commit) End(dropped int, err error) {
+	c.dropped = dropped
+	c.finish(err)
+}
+
+// Dropped returns what End was told, once Wait has returned.
+func (c *Commit) Dropped() int {
+	if c == nil {
+		return 0
+	}
+	return c.dropped
 }
 
 func (c *Commit) finish(err error) {
@@ -47,7 +74,7 @@ func (c *Commit) Wait() error {
 	}
 	c.hurry()
 	<-c.done
-	return c.err
+	return cmp.Or(c.err, c.local.Wait())
 }
 
 // Done tells whether Wait would return at once.
@@ -57,7 +84,7 @@ func (c *Commit) Done() bool {
 	}
 	select {
 	case <-c.done:
-		return true
+		return c.local.Done()
 	default:
 		return false
 	}
@@ -67,6 +94,9 @@ func (c *Commit) Done() bool {
 func (c *Commit) Ended() <-chan struct{} {
 	if c == nil {
 		return nil
+	}
+	if !c.local.Done() {
+		return c.local.Ended()
 	}
 	c.hurry()
 	return c.done

@@ -36,7 +36,7 @@ func (s *Store) run() {
 		case <-s.stop:
 			return
 		}
-		if s.commit() != nil && !s.outlast() {
+		if s.commit() != nil && !s.followsLog() && !s.outlast() {
 			return
 		}
 	}
@@ -81,7 +81,10 @@ func (s *Store) take() *batch {
 // conclude tells those who wait for a batch what became of it.
 func (s *Store) conclude(b *batch, err error) {
 	s.incoming.Add(-b.bytes - b.stateBytes)
-	if err != nil {
+	if err != nil && s.followsLog() {
+		s.halted = err
+		s.options.Halted(err)
+	} else if err != nil {
 		s.fail(b, err)
 	} else if b.bytes > 0 && s.failure.cause != "" {
 		s.failure = failure{}
@@ -89,7 +92,7 @@ func (s *Store) conclude(b *batch, err error) {
 	}
 	s.answerReleases(b, err)
 	b.commit.finish(err)
-	if s.hasChores() {
+	if s.hasChores() && s.halted == nil {
 		s.next().hurry()
 	}
 }

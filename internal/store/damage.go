@@ -61,6 +61,9 @@ func (d *damage) mayRepair() bool { return time.Now().UnixNano() >= d.notBefore.
 
 // writeAroundDamage is write for a file that may have a damaged page, which bbolt can neither change nor remove.
 func (s *Store) writeAroundDamage(b *batch) error {
+	if s.halted != nil {
+		return s.halted
+	}
 	if s.damage.suspected.Load() {
 		s.repairInUse()
 	}
@@ -75,7 +78,7 @@ func (s *Store) writeAroundDamage(b *batch) error {
 func (s *Store) repairInUse() bool {
 	defer s.damage.suspected.Store(false)
 	db := s.db.Load()
-	if db == nil || !s.damage.mayRepair() || s.revoke() != nil {
+	if db == nil || s.followsLog() || !s.damage.mayRepair() || s.revoke() != nil {
 		return false
 	}
 	release := func() {

@@ -26,6 +26,8 @@ const (
 	formatKey = "mformat"
 	leaseKey  = "mlease"
 	levelsKey = "mlevels"
+	// Only a store that follows a log has annotations.
+	annotationKey = "mannotation"
 )
 
 // A session's keys go on with its number and one of these. In this order, a scan
@@ -37,6 +39,7 @@ const (
 	partFlight
 	partEntry
 	partMark
+	partAnnotation
 )
 
 const sessionPrefixSize = 1 + 8

@@ -36,6 +36,10 @@ func (s *Session) Read(level int, span message.Span, bytes int) (page []message.
 	_ = s.added.Load().Wait() // if that failed, OnLoss has told
 	s.store.keepPace()
 	r, through, err := s.readPage(level, span, bytes)
+	if s.store.followsLog() && !errors.Is(err, bolterrors.ErrDatabaseNotOpen) && (err != nil || len(r.bad) > 0) {
+		s.store.options.Halted(errReplicaDamaged) // the other nodes have what it cannot read
+		return nil, 0, errReplicaDamaged
+	}
 	if err != nil && !errors.Is(err, bolterrors.ErrDatabaseNotOpen) && !s.store.askForRepair() {
 		r, through, err = s.readPastDamage(level, span, bytes, err)
 	}

@@ -77,7 +77,7 @@ func wellFormedKey(key []byte) bool {
 		}
 		part := key[sessionPrefixSize]
 		return part == partHeader && rest == 0 || part == partSubscription || part == partUnreleased && rest == 2 ||
-			part == partFlight && rest == 8 || part == partEntry && rest == 2+8 || part == partMark
+			part == partFlight && rest == 8 || part == partEntry && rest == 2+8 || part == partMark || part == partAnnotation
 	}
 	return false
 }
@@ -102,7 +102,7 @@ func (r *Report) describe(key []byte) string {
 		session = fmt.Sprintf("client %.256q", id)
 	}
 	switch key[sessionPrefixSize] {
-	case partHeader:
+	case partHeader, partAnnotation:
 		return "the header of " + session
 	case partSubscription:
 		return fmt.Sprintf("the subscription %.256q of %s", rest, session)

@@ -13,9 +13,10 @@ import (
 
 // Contents is what a store held when it was opened.
 type Contents struct {
-	Sessions []*Restored
-	Retained []*message.Message
-	Lease    time.Time
+	Sessions   []*Restored
+	Retained   []*message.Message
+	Lease      time.Time
+	Annotation []byte
 }
 
 // Restored is a stored session. Its waiting messages stay on disk.
@@ -27,6 +28,7 @@ type Restored struct {
 	Flights       []message.Stored
 	Waiting       []message.Span // by level
 	LastOrder     uint64
+	Annotation    []byte
 }
 
 // scanner reads every record once, in key order, and checks it.
@@ -83,6 +85,8 @@ func (sc *scanner) meta(key string, r *reader) {
 	switch s := sc.store; key {
 	case leaseKey:
 		sc.contents.Lease = r.time()
+	case annotationKey:
+		sc.contents.Annotation = readAnnotation(r)
 	case levelsKey:
 		var names []string
 		for len(r.rest) > 0 {
@@ -120,6 +124,8 @@ func (sc *scanner) sessionRecord(key []byte, r *reader) {
 		sc.entry(key, r)
 	case part == partMark:
 		sc.session.readMark(r)
+	case part == partAnnotation:
+		sc.session.Annotation = readAnnotation(r)
 	default:
 		r.fail()
 	}
@@ -133,7 +139,9 @@ func (sc *scanner) entry(key []byte, r *reader) {
 	session.LastOrder = max(session.LastOrder, order)
 	if flight, ok := sc.flights[order]; ok {
 		flight.Delivery, _ = levels.readEntry(r, getter(sc.bucket)) // the error stays in r
-		session.Flights, session.flying[order] = append(session.Flights, flight), struct{}{}
+		if session.Flights = append(session.Flights, flight); !sc.store.followsLog() {
+			session.flying[order] = struct{}{}
+		}
 		return
 	}
 	span := &session.Waiting[level]

@@ -38,7 +38,9 @@ type Options struct {
 	Flush        time.Duration            // how long a change may wait if nobody waits for it
 	Repair       bool                     // a damaged file at the start, in place of refusing it
 	Committed    func(took time.Duration) // optional
-	Log          zerolog.Logger
+	// Halted is for a store that follows a log. It is told of a failure, after which nothing is written.
+	Halted func(error)
+	Log    zerolog.Logger
 }
 
 // Store is safe for concurrent use.
@@ -82,6 +84,7 @@ type Store struct {
 	ended         []uint64 // sessions whose records are still to be removed
 	misplaced     [][]byte // keys of large records that are still to be moved apart
 	failure       failure
+	halted        error
 }
 
 // Begin starts a group of changes that are committed together, and tells whether
@@ -177,7 +180,9 @@ func (s *Store) touch() *batch {
 
 // touchNow is touch for a change that is committed without delay.
 func (s *Store) touchNow() *batch {
-	s.pending.commit.hurry()
+	if !s.followsLog() {
+		s.pending.commit.hurry()
+	}
 	return s.touch()
 }
 

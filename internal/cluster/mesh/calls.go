@@ -23,7 +23,7 @@ const (
 // Verb is what a call asks. The numbers are part of the protocol.
 type Verb int
 
-// The verbs. All but the last two are for Sessions.
+// The verbs. All but AskDrain and askHold are for Sessions.
 const (
 	AskClaim    Verb = iota // does the node have this session, or is it busy with it?
 	AskTakeOver             // a client has connected; end the connection that has its id
@@ -35,6 +35,8 @@ const (
 	AskFollow               // add this message to the session, if it is there
 	AskDrain                // answer when all that waits at this level for a node has reached it
 	askHold                 // reserve a worker, or release it
+	AskLeave                // end the connection whose epoch is Index
+	AskApplied              // answer when the replicated log is applied up to Index
 )
 
 // Call is a request to another node. Each verb uses a few of the fields.
@@ -47,6 +49,7 @@ type Call struct {
 	Yes     bool
 	Page    []message.Delivery
 	Started time.Time
+	Index   uint64
 }
 
 // Result is the answer to one.
@@ -152,7 +155,7 @@ func (n *Node) Fence(to string, level int, brief bool) (passed bool) {
 // Drain is this node's part in a fence.
 func (n *Node) Drain(limit time.Duration, to string, level int) bool {
 	n.router.AwaitFanOuts()
-	l := n.linkTo(to)
+	l := n.LinkTo(to)
 	if l == nil {
 		return true
 	}

@@ -19,12 +19,13 @@ type hello struct {
 	Instance   string // differs each time that a node starts
 	Address    string
 	Levels     []string
+	Replicates bool `json:",omitempty"`
 }
 
 func (n *Node) sayHello() {
 	text, _ := json.Marshal(hello{
 		Protocol: protocol, Name: n.options.Name, Tier: n.options.Tier, Instance: n.mesh.server.ID(),
-		Address: cmp.Or(n.options.Network.Advertise, n.Address()), Levels: n.options.Ledger.Names(),
+		Address: cmp.Or(n.options.Network.Advertise, n.Address()), Levels: n.options.Ledger.Names(), Replicates: n.options.Replicates,
 	})
 	_ = n.mesh.channels[0].conn.Publish(helloSubject, text)
 }
@@ -61,6 +62,8 @@ func (n *Node) heard(msg *nats.Msg) {
 	switch ours := n.options.Ledger.Names(); {
 	case h.Protocol != protocol:
 		problem = "its version of priomq cannot work with this one; run the same on all nodes"
+	case h.Replicates != n.options.Replicates:
+		problem = "only one of the two has cluster.voters; set it on every node, followers too"
 	case !slices.Equal(h.Levels, ours):
 		theirs, _ := json.Marshal(h.Levels)
 		own, _ := json.Marshal(ours)

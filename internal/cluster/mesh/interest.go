@@ -11,17 +11,20 @@ import (
 
 // interest is what one node's clients want of one filter.
 type interest struct {
-	Filter  string
-	Wanted  bool
-	QoS     byte                // the highest
-	Workers []group.Description // of a shared subscription
+	Filter   string
+	Wanted   bool
+	QoS      byte                // the highest
+	OnlyQoS0 bool                // the replicated log brings its subscribers the rest
+	Workers  []group.Description // of a shared subscription
 }
 
 // demand counts this node's plain subscriptions, by filter and QoS.
 type demand struct {
 	mu     sync.Mutex
-	counts map[string][3]int
+	counts map[string]byQoS
 }
+
+type byQoS [router.LoggedQoS + 1]int
 
 // Subscribed implements router.Extension. The other nodes hear only of the first and the last at each QoS.
 func (n *Node) Subscribed(filter string, qos byte, change int) {
@@ -29,7 +32,7 @@ func (n *Node) Subscribed(filter string, qos byte, change int) {
 	d.mu.Lock()
 	defer d.mu.Unlock() // only after Changed, so that the next subscriber's Sync waits for this change
 	counts := d.counts[filter]
-	if counts[qos] += change; counts == [3]int{} {
+	if counts[qos] += change; counts == (byQoS{}) {
 		delete(d.counts, filter)
 	} else {
 		d.counts[filter] = counts
@@ -54,10 +57,14 @@ func (n *Node) interest(filter string) interest {
 	}
 	n.demand.mu.Lock()
 	defer n.demand.mu.Unlock()
-	for qos, count := range n.demand.counts[filter] {
+	counts := n.demand.counts[filter]
+	for qos, count := range counts[:router.LoggedQoS] {
 		if count > 0 {
 			in.Wanted, in.QoS = true, byte(qos)
 		}
+	}
+	if in.OnlyQoS0 = !in.Wanted && counts[router.LoggedQoS] > 0; in.OnlyQoS0 {
+		in.Wanted = true
 	}
 	return in
 }
@@ -69,8 +76,8 @@ func (p *Peer) setInterest(in interest) {
 		first.Unsubscribe(in.Filter)
 		return
 	}
-	if sub := first.Subscription(in.Filter); sub == nil || sub.QoS != in.QoS {
-		if _, refusal := first.Subscribe(in.Filter, router.Options{QoS: in.QoS}); refusal != nil {
+	if sub := first.Subscription(in.Filter); sub == nil || sub.QoS != in.QoS || sub.OnlyQoS0 != in.OnlyQoS0 {
+		if _, refusal := first.Subscribe(in.Filter, router.Options{QoS: in.QoS, OnlyQoS0: in.OnlyQoS0}); refusal != nil {
 			return
 		}
 	}

@@ -10,7 +10,7 @@ import (
 // its Sync or Fence would not wait for the other nodes to hear of the filter.
 func TestNoSubscriptionCountsBeforeItsFilterIsAnnounced(t *testing.T) {
 	n, l := new(Node), &Link{outgoing: newOutgoing()}
-	n.demand.counts = map[string][3]int{}
+	n.demand.counts = map[string]byQoS{}
 	n.links.Store(&[]*Link{l})
 
 	var subscribers sync.WaitGroup

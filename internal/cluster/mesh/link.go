@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -39,13 +40,15 @@ type Link struct {
 	digest   atomic.Pointer[digest] // the last that it has sent
 	digested chan struct{}
 
-	room backpressure
+	room    backpressure
+	streams streams
 	outgoing
 }
 
 func newLink(p *Peer, epoch uint64) *Link {
 	l := &Link{node: p.node, Peer: p, epoch: epoch, Opened: time.Now(), outgoing: newOutgoing(), digested: make(chan struct{}, 1)}
 	l.room.here, l.room.filled = map[route]*message.Message{}, make(chan struct{}, 1)
+	l.streams.open, l.streams.accepted = map[uint64]*stream{}, make(chan net.Conn, 32)
 	l.ctx, l.fail = context.WithCancelCause(p.node.ctx)
 	subject := p.subject()
 	for i, c := range p.node.mesh.channels {

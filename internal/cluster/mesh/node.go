@@ -36,6 +36,7 @@ const (
 
 // Options describe a node.
 type Options struct {
+	Replicates   bool // it has cluster.voters, and so must the others
 	Name, Tier   string
 	Network      Network
 	Remember     time.Duration    // how long an absent node is queued for
@@ -80,7 +81,7 @@ func New(options Options) (n *Node, err error) {
 	}
 	n.links.Store(new([]*Link))
 	n.listed.Store(new([]*Peer))
-	n.demand.counts = map[string][3]int{}
+	n.demand.counts = map[string]byQoS{}
 	n.ctx, n.stop = context.WithCancel(context.Background())
 	if n.mesh, err = startMesh(options.Name, options.Network, n.levels, options.Log); err != nil {
 		return nil, err
@@ -210,7 +211,11 @@ func (n *Node) removeLink(l *Link) {
 	n.links.Store(new(slices.DeleteFunc(slices.Clone(n.Links()), func(other *Link) bool { return other == l })))
 }
 
-func (n *Node) linkTo(name string) *Link {
+// Levels returns how many priority levels there are.
+func (n *Node) Levels() int { return n.levels }
+
+// LinkTo returns the open link to a node, or nil.
+func (n *Node) LinkTo(name string) *Link {
 	for _, l := range n.Links() {
 		if l.Peer.name == name {
 			return l

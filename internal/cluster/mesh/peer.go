@@ -139,7 +139,7 @@ func (p *Peer) arrive(channel int, data []byte) {
 	if len(data) != greetingSize {
 		if l != nil {
 			l.heard.Store(true)
-			l.pipes[channel].arrive(data)
+			l.arrive(channel, data)
 		}
 		return
 	}

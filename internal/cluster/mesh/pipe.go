@@ -93,7 +93,7 @@ func (p *pipe) Read(into []byte) (n int, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for len(p.unread) == 0 {
-		if err := p.await(p.readable); err != nil {
+		if err := p.await(p.readable); err != nil && len(p.unread) == 0 {
 			return 0, err
 		}
 	}

@@ -35,6 +35,7 @@ func (p *Peer) openLanes(tier string) (resumed bool) {
 		// Own sessions are never refused.
 		lane, found, _ := n.router.Connect(router.Hello{ID: prefix + strconv.Itoa(level), User: tier, Expiry: router.Forever, Kick: p.kick})
 		lane.Stage = &inbound{node: n}
+		lane.SkipLog()
 		p.lanes, resumed = append(p.lanes, lane), resumed || found
 	}
 	p.publisher, p.workers = n.router.NewPublisher(), group.NewProxy(prefix+"0", p)
@@ -70,7 +71,7 @@ func (p *Peer) Lane(level int) enqueue.Queue { return p.lanes[level].Queue() }
 
 // Hold implements group.Node.
 func (p *Peer) Hold(id, key string, reserve bool) bool {
-	l := p.node.linkTo(p.name)
+	l := p.node.LinkTo(p.name)
 	if l == nil || l.Lagging() {
 		return false
 	}

@@ -24,7 +24,7 @@ func (n *Node) NewStage() router.Stage { return &outbound{node: n} }
 
 // Offer implements router.Recipient. The broker's own messages stay on their node.
 func (p *Peer) Offer(from *router.Publisher, sub *router.Subscription, m *message.Message) {
-	if m.Sender == "" || !from.Jobs.Steering.Reaches(p.Tier()) {
+	if m.Sender == "" || sub.OnlyQoS0 && m.QoS > 0 || !from.Jobs.Steering.Reaches(p.Tier()) {
 		return
 	}
 	out, qos := from.Stage.(*outbound), min(m.QoS, sub.QoS) // an inbound stage does not admit a peer
@@ -123,6 +123,7 @@ func relay(lane *router.Client, d message.Delivery, id uint16) *store.Commit {
 	return lane.Receive(d, id, func() {
 		// A subscriber that has come since cannot be promised more than the hop gave.
 		in := lane.Stage.(*inbound)
+		lane.PublishedQoS = d.Message.QoS
 		if in.lowered = !d.Message.Retain && d.QoS < d.Message.QoS; in.lowered {
 			d.Message.QoS = d.QoS
 		}
@@ -143,10 +144,14 @@ type inlet struct {
 	publisher *router.Publisher
 }
 
-func (n neighbor) NewInlet() cluster.Inlet {
-	in := inlet{n.link.node, n.link.node.router.NewPublisher()}
-	in.publisher.Stage = &inbound{node: in.node}
-	return in
+func (n neighbor) NewInlet() cluster.Inlet { return inlet{n.link.node, n.link.node.NewInbound()} }
+
+// NewInbound returns a publisher for messages that have come from another node by some other way than the lanes.
+func (n *Node) NewInbound() *router.Publisher {
+	p := n.router.NewPublisher()
+	p.Stage = &inbound{node: n}
+	p.SkipLog()
+	return p
 }
 
 func (in inlet) Relay(m *message.Message) {

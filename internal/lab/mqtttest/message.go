@@ -20,15 +20,20 @@ func (m Message) properties() packets.Properties {
 	return properties
 }
 
+// Packet returns the message's PUBLISH.
+func (m Message) Packet(id uint16) Packet {
+	return Packet{
+		FixedHeader: packets.FixedHeader{Type: packets.Publish, Qos: m.QoS, Retain: m.Retain, Dup: m.Dup},
+		PacketID:    id, TopicName: m.Topic, Payload: []byte(m.Payload), Properties: m.properties(),
+	}
+}
+
 // Publish sends a message and completes its exchange. It returns the reason code
 // of the PUBACK or PUBREC, and at QoS 0 returns 0 without waiting.
 func (c *Client) Publish(m Message) (code byte) {
 	c.t.Helper()
 	id := c.nextID()
-	c.Send(Packet{
-		FixedHeader: packets.FixedHeader{Type: packets.Publish, Qos: m.QoS, Retain: m.Retain, Dup: m.Dup},
-		PacketID:    id, TopicName: m.Topic, Payload: []byte(m.Payload), Properties: m.properties(),
-	})
+	c.Send(m.Packet(id))
 	switch m.QoS {
 	case 1:
 		code = c.expectAck(packets.Puback, id)

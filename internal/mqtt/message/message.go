@@ -4,6 +4,7 @@ package message
 
 import (
 	"encoding/binary"
+	"slices"
 	"time"
 
 	"github.com/priomq/priomq/internal/mqtt/wire"
@@ -79,6 +80,22 @@ type Via struct {
 	// These two are not stored.
 	Member string // the member that is meant, where the session stands for another node
 	Tries  uint8  // how many members have left with it in hand
+}
+
+// Merge returns one delivery that serves two of a session's subscriptions. The other may be zero, or an earlier result.
+func (d Delivery) Merge(other Delivery) Delivery {
+	d.QoS, d.Retain = max(d.QoS, other.QoS), d.Retain || other.Retain
+	switch {
+	case other.Via == nil:
+	case d.Via == nil:
+		d.Via = other.Via
+	case len(other.Via.IDs) == 1: // it is a subscription's, and must not change
+		d.Via = &Via{IDs: slices.Concat(other.Via.IDs, d.Via.IDs)}
+	default:
+		other.Via.IDs = append(other.Via.IDs, d.Via.IDs...)
+		d.Via = other.Via
+	}
+	return d
 }
 
 // Size returns the length of the delivery's PUBLISH packet.

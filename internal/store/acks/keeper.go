@@ -3,6 +3,7 @@
 package acks
 
 import (
+	"errors"
 	"sync"
 	"sync/atomic"
 
@@ -11,6 +12,18 @@ import (
 
 // DiskFailure is the reason that a sender is given when a commit fails.
 const DiskFailure = "the broker cannot write to its disk now; try again later"
+
+// Refusal is the error of a commit that has another cause than the disk.
+type Refusal struct {
+	Code   wire.Code
+	Reason string
+	// InDoubt tells that the change may have been made, so that neither answer would be true.
+	InDoubt bool
+}
+
+func (r *Refusal) Error() string { return r.Reason }
+
+var diskFailure = &Refusal{Code: wire.QuotaExceeded, Reason: DiskFailure} // a code on which a bridge or a node tries again
 
 // Commit is what an acknowledgement waits for, such as a *store.Commit.
 type Commit interface {
@@ -39,8 +52,24 @@ type Results struct {
 	Sent func()
 }
 
-// Append appends the promised packet.
+// refusal waits for the commit, and returns why the promise cannot be kept, or nil.
+func (p *Promise) refusal() *Refusal {
+	err := p.Commit.Wait()
+	if refusal, ok := errors.AsType[*Refusal](err); ok {
+		return refusal
+	}
+	// The store writes subscriptions and releases once it can, so those have nothing to refuse.
+	if err == nil || p.Results != nil || p.Kind == wire.Pubcomp {
+		return nil
+	}
+	return diskFailure
+}
+
+// Append appends the promised packet, once its commit has ended.
 func (p *Promise) Append(b []byte, peer wire.Peer) []byte {
+	if counted, ok := p.Commit.(interface{ Dropped() int }); ok {
+		p.Dropped = max(p.Dropped, counted.Dropped())
+	}
 	if p.Dropped > 0 && p.Code == wire.Success {
 		return peer.AppendPartialAck(b, p.Kind, p.ID, p.Dropped)
 	}
@@ -60,9 +89,9 @@ type Keeper struct {
 	Peer   wire.Peer
 	// Limit is how many promises may wait before Flush does.
 	Limit int
-	// MayRefuse is asked about a message whose commit has failed. If it says no,
-	// nothing more is answered. Nil says yes.
-	MayRefuse func(Promise) bool
+	// MayRefuse is asked about a message whose commit has failed, and about any promise that
+	// is in doubt. If it says no, nothing more is answered. Nil says yes.
+	MayRefuse func(Promise, *Refusal) bool
 	// Withhold is asked about a PUBCOMP whose commit has failed. If it says yes, it calls answer
 	// when the PUBCOMP is safe to send. Later promises do not wait for that. Nil says no.
 	Withhold func(id uint16, answer func()) bool
@@ -143,26 +172,22 @@ func (k *Keeper) keep(promises []Promise) bool {
 		if !p.Commit.Done() {
 			packets = k.send(packets)
 		}
+		if refusal := p.refusal(); refusal != nil {
+			packets = k.send(packets) // MayRefuse may end the connection
+			if k.MayRefuse != nil && !k.MayRefuse(p, refusal) {
+				return false
+			}
+			p.Code, p.Reason = refusal.Code, refusal.Reason
+		}
 		if p.Results != nil {
-			_ = p.Commit.Wait() // the store writes subscriptions once it can
 			k.Outlet.Reply(append(packets, p.Results.Packet...))
 			p.Results.Sent()
 			k.Outlet.Wake()
 			packets = packets[:0]
 			continue
 		}
-		switch {
-		case p.Commit.Wait() == nil:
-		case p.Kind == wire.Pubcomp: // it has nothing to refuse: the store writes a release once it can
-			if k.withholds(p) {
-				continue
-			}
-		default:
-			packets = k.send(packets) // MayRefuse may end the connection
-			if k.MayRefuse != nil && !k.MayRefuse(p) {
-				return false
-			}
-			p.Code, p.Reason = wire.QuotaExceeded, DiskFailure // a code on which a bridge or a node tries again
+		if p.Kind == wire.Pubcomp && p.Commit.Wait() != nil && k.withholds(p) {
+			continue
 		}
 		packets = p.Append(packets, k.Peer)
 	}

@@ -48,7 +48,7 @@ func TestAnswersComeInOrderOnceTheirCommitsEnd(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			out, full := &transcript{began: time.Now()}, errors.New("disk full")
-			k := &Keeper{Outlet: out, Peer: wire.Peer{Version: wire.V5, Terse: true}, Limit: 10, MayRefuse: func(Promise) bool { return mayRefuse }}
+			k := &Keeper{Outlet: out, Peer: wire.Peer{Version: wire.V5, Terse: true}, Limit: 10, MayRefuse: func(Promise, *Refusal) bool { return mayRefuse }}
 			k.Add(Promise{Commit: endsIn(0, nil), Kind: wire.Puback, ID: 1})
 			k.Add(Promise{Commit: endsIn(2, nil), Kind: wire.Pubrec, ID: 2})
 			k.Add(Promise{Commit: endsIn(1, nil), Kind: wire.Puback, ID: 3})

@@ -1,0 +1,64 @@
+package replica
+
+import (
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/priomq/priomq/internal/cluster/replica/machine"
+)
+
+const (
+	// downTicks is how long a node is out of reach before its clients' wills are sent. One that is back by then gets none.
+	downTicks   = int(5 * time.Second / tickPause)
+	expiryTicks = int(250 * time.Millisecond / tickPause)
+	mostExpired = 4096 // in one round
+)
+
+// leader proposes what time brings, while this node leads.
+type leader struct {
+	*Replica
+	ticks    int
+	absent   map[string]int // ticks, by node
+	expiring atomic.Bool    // the last round is not yet applied
+}
+
+func (l *leader) tick() {
+	if l.log.Leader() != l.options.Name || !l.Joined() {
+		l.absent = nil
+		return
+	}
+	l.watchNodes()
+	if l.ticks++; l.ticks%expiryTicks == 0 && !l.expiring.Load() {
+		l.expire()
+	}
+}
+
+func (l *leader) watchNodes() {
+	reachable, absent := network{l.node}.Reachable(), map[string]int{}
+	for _, node := range l.machine().Nodes() {
+		if !node.Up || node.Name == l.options.Name || slices.Contains(reachable, node.Name) {
+			continue
+		}
+		if absent[node.Name] = l.absent[node.Name] + 1; absent[node.Name]%downTicks == 0 {
+			l.options.Log.Warn().Str("node", node.Name).Msg("node is down: its clients count as disconnected, and their wills are sent")
+			l.propose(proposal{command: &machine.Down{Node: node.Name, Run: node.Run}, abandoned: func(bool) {}})
+		}
+	}
+	l.absent = absent
+}
+
+func (l *leader) expire() {
+	due := l.machine().Due(time.Now(), mostExpired)
+	if len(due) == 0 {
+		return
+	}
+	for _, epoch := range due {
+		l.propose(proposal{command: &machine.Expire{Epoch: epoch}})
+	}
+	l.expiring.Store(true)
+	l.propose(proposal{
+		command: &machine.Check{},
+		applied: func(*machine.Outcome) { l.expiring.Store(false) }, abandoned: func(bool) { l.expiring.Store(false) },
+	})
+}
