@@ -24,6 +24,7 @@ type change struct {
 	delivery message.Delivery
 	owner    *Session // of an entry
 	level    int      // of an entry that is removed
+	expected int32    // the bytes that an entry has added to its batch
 	receipt  bool     // stands or falls with the messages of its batch
 }
 

@@ -149,15 +149,15 @@ func (s *Session) Add(order uint64, d message.Delivery) (refusal stats.Reason, o
 		return stats.DiskFull, false
 	}
 	b := store.touchNow()
+	expected := int32(size)
 	if b.lastAdded == d.Message { // the copies of one message share its bytes
-		store.expect(entryOverhead)
-	} else {
-		store.expect(int(size))
+		expected = entryOverhead
 	}
+	store.expect(int(expected))
 	b.mayShare = b.mayShare || b.lastOwner != nil && b.lastOwner != s
 	b.lastAdded, b.lastOwner = d.Message, s
 	s.added.Store(b.commit)
-	b.changes[string(entryKey(s.number, store.levels.number(d.Level), order))] = change{delivery: d, owner: s}
+	b.changes[string(entryKey(s.number, store.levels.number(d.Level), order))] = change{delivery: d, owner: s, expected: expected}
 	s.held[d.Level].Add(size)
 	return 0, true
 }
@@ -174,10 +174,14 @@ func (s *Session) Remove(level int, order uint64, sent bool) {
 	defer store.mu.Unlock()
 	changes := store.touch().changes
 	key := entryKey(s.number, store.levels.number(level), order)
-	if added := changes[string(key)].delivery; added.Message != nil { // it need never reach the disk
-		s.held[level].Add(-entrySize(added.Message))
-		delete(changes, string(key))
-		delete(changes, flightKey(s.number, order))
+	if added := changes[string(key)]; added.delivery.Message != nil { // it need never reach the disk
+		s.held[level].Add(-entrySize(added.delivery.Message))
+		if !store.pending.mayShare { // or the other copies may have counted on its bytes
+			store.expect(-int(added.expected))
+		}
+		if delete(changes, string(key)); sent {
+			delete(changes, flightKey(s.number, order))
+		}
 		return
 	}
 	for _, number := range store.levels.numbers[level] {

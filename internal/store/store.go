@@ -172,7 +172,11 @@ func (s *Store) touch() *batch {
 		b.touched = true
 		s.flush.Reset(s.options.Flush)
 	}
-	if len(b.changes) >= flushChanges || b.bytes >= flushBytes {
+	changes, bytes := flushChanges, int64(flushBytes)
+	if s.followsLog() { // most of what it holds back is delivered before it need be written
+		changes, bytes = manyChanges, crowded/2
+	}
+	if len(b.changes) >= changes || b.bytes >= bytes {
 		b.commit.hurry()
 	}
 	return b

@@ -83,6 +83,6 @@ func (j *journal) confirm(e *earlyEntry, order uint64) {
 	if e.removed {
 		j.proposeRemoval(order, 0, store.EntrySize(e.delivery.Message))
 	} else if e.packetID != 0 {
-		j.replica.propose(proposal{command: &machine.Sent{Epoch: j.epoch, Order: order, PacketID: e.packetID}})
+		j.proposeSent(order, machine.Flight{PacketID: e.packetID})
 	}
 }

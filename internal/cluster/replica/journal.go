@@ -37,6 +37,7 @@ type journal struct {
 	adding    int                 // Add commands on their way
 	held      map[uint64]struct{} // orders that the store has, and the outbox must not read from it
 	early     earlyEntries
+	progress  *openProgress        // or nil
 	pending   []store.Subscription // on their way into the log
 }
 
@@ -118,7 +119,7 @@ func (j *journal) Add(order uint64, d message.Delivery) (refusal stats.Reason, o
 	case order >= j.confirmed+machine.OrderStep || !d.Awaited && !j.HasRoom(d):
 		return stats.DiskFull, false
 	}
-	j.adding++
+	j.adding, j.progress = j.adding+1, nil // what becomes of it must follow it
 	j.replica.propose(proposal{command: &machine.Add{Epoch: j.epoch, Order: order, Delivery: d}, bytes: d.Cost(), applied: func(*machine.Outcome) {
 		j.mu.Lock()
 		defer j.mu.Unlock()
@@ -135,7 +136,7 @@ func (j *journal) Sent(order uint64, id uint16, released bool) {
 		e.packetID, order = id, e.logged
 	}
 	if order != 0 {
-		j.replica.propose(proposal{command: &machine.Sent{Epoch: j.epoch, Order: order, PacketID: id, Released: released}})
+		j.proposeSent(order, machine.Flight{PacketID: id, Released: released})
 	}
 }
 
@@ -152,19 +153,6 @@ func (j *journal) Forget(order uint64, d message.Delivery) {
 	if order != 0 {
 		j.proposeRemoval(order, d.Level, store.EntrySize(d.Message))
 	}
-}
-
-// proposeRemoval needs mu.
-func (j *journal) proposeRemoval(order uint64, level int, size int64) {
-	p := proposal{command: &machine.Remove{Epoch: j.epoch, Order: order, Level: level, Size: size}}
-	if _, held := j.held[order]; held {
-		p.applied = func(*machine.Outcome) {
-			j.mu.Lock()
-			defer j.mu.Unlock()
-			delete(j.held, order)
-		}
-	}
-	j.replica.propose(p)
 }
 
 // Sync implements control.Journal. If the connection has lost its session, it returns only when that

@@ -35,8 +35,9 @@ type proposals struct {
 	urgent, waiting []proposal
 	sealed          [][]proposal // the batches after the one that was applied last
 	applied         uint64
-	submitted       int // how many of the sealed ones the leader should have
-	bytes           int // of all
+	submitted       int    // how many of the sealed ones the leader should have
+	bytes           int    // of all
+	seals           uint64 // rises whenever commands leave the waiting ones
 }
 
 // add queues a command. An urgent one overtakes, so it must not depend on those before it.
@@ -69,7 +70,7 @@ func (q *proposals) seal() bool {
 		batch = take(&q.urgent, &room)
 	}
 	if len(q.sealed) < window {
-		batch = append(batch, take(&q.waiting, &room)...)
+		batch, q.seals = append(batch, take(&q.waiting, &room)...), q.seals+1
 	}
 	if len(batch) > 0 {
 		q.sealed = append(q.sealed, batch)

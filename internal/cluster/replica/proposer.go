@@ -149,7 +149,7 @@ func (r *Replica) startRun() {
 	r.alarms.mu.Lock()
 	r.mu.Lock()
 	notices := r.proposals.abandon()
-	r.run, r.proposals, r.joining = rand.Uint64()|1, proposals{}, false
+	r.run, r.proposals, r.joining = rand.Uint64()|1, proposals{seals: r.proposals.seals + 1}, false
 	r.alarms.run, r.alarms.numbered = r.run, 0
 	r.mu.Unlock()
 	r.alarms.mu.Unlock()

@@ -19,7 +19,7 @@ const (
 )
 
 func runAnycast(ctx context.Context, o options) error {
-	return errors.Join(runClusterCases(ctx, o, "anycast", "Steering across nodes", []clusterCase{
+	return errors.Join(runClusterCases(ctx, o, "anycast", "Steering across nodes", "", []clusterCase{
 		{"report", 3, inMemory, measureSteering},
 		{"report", 17, inMemory, measureSteering},
 		{"reserve", 10, inMemory, measureReservations},
@@ -79,7 +79,7 @@ func measureBatch(ctx context.Context, o options, c batchCase, broker string) (r
 		return err
 	}
 	if broker == priomq && c.nodes > 1 {
-		err = withCluster(ctx, o, c.nodes, inMemory, run)
+		err = withCluster(ctx, o, c.nodes, inMemory, "", run)
 		return r, err
 	}
 	err = withLocalBroker(ctx, o, broker, inMemory, func(ctx context.Context, p *process) error {

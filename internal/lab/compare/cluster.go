@@ -11,7 +11,7 @@ import (
 )
 
 func runCluster(ctx context.Context, o options) error {
-	return runClusterCases(ctx, o, "cluster", "Nodes and their load on one machine, over loopback", []clusterCase{
+	return runClusterCases(ctx, o, "cluster", "Nodes and their load on one machine, over loopback", "", []clusterCase{
 		{"hop", 3, inMemory, measureHop},
 		{"flood-1pub", 3, inMemory, measureRouteFlood(1)},
 		{"flood-10pub", 3, inMemory, measureRouteFlood(10)},

@@ -69,6 +69,7 @@ var suites = []suite{
 	{"durable", runDurable},
 	{"bridge", runBridge},
 	{"cluster", runCluster},
+	{"replicated", runReplicated},
 	{"anycast", runAnycast},
 	{"multicast", runMulticast},
 }

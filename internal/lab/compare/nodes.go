@@ -16,8 +16,8 @@ type cluster struct {
 	processes []*process
 }
 
-// withCluster runs work against fresh nodes, once all have found each other.
-func withCluster(ctx context.Context, o options, size int, settings string, work func(context.Context, cluster) error) error {
+// withCluster runs work against fresh nodes, once all have found each other. The keys go into their cluster section.
+func withCluster(ctx context.Context, o options, size int, settings, keys string, work func(context.Context, cluster) error) error {
 	ctx, cancel := context.WithTimeout(ctx, trialTimeout)
 	defer cancel()
 	folder, err := os.MkdirTemp("", "compare")
@@ -43,7 +43,7 @@ func withCluster(ctx context.Context, o options, size int, settings string, work
 			return err
 		}
 		listen := address(loopback, at.ports[secure]) // which no listener of this site takes
-		at.settings = fmt.Sprintf("%scluster: {name: n%d, listen: %q, peers: [%s], secret_file: %q}\n", settings, len(c.nodes), listen, peers, secret)
+		at.settings = fmt.Sprintf("%scluster: {name: n%d, listen: %q, peers: [%s], secret_file: %q, %s}\n", settings, len(c.nodes), listen, peers, secret, keys)
 		return withBroker(ctx, o, priomq, at, func(p *process) error {
 			c.nodes, c.processes = append(c.nodes, at.local(plain)), append(c.processes, p)
 			return grow(fmt.Sprintf("%s%q, ", peers, listen))
@@ -65,9 +65,9 @@ type clusterCase struct {
 
 func (c clusterCase) String() string { return fmt.Sprintf("%s/%dnodes", c.name, c.size) }
 
-func runClusterCases(ctx context.Context, o options, name, title string, cases []clusterCase) error {
+func runClusterCases(ctx context.Context, o options, name, title, keys string, cases []clusterCase) error {
 	trials, err := runTrials(ctx, o.onlyPriomq(), 1, cases, func(ctx context.Context, o options, c clusterCase, _ string) (figures []finding, err error) {
-		err = withCluster(ctx, o, c.size, c.settings, func(ctx context.Context, nodes cluster) (err error) {
+		err = withCluster(ctx, o, c.size, c.settings, keys, func(ctx context.Context, nodes cluster) (err error) {
 			figures, err = c.measure(ctx, o, nodes)
 			return err
 		})

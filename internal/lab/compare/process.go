@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"github.com/priomq/priomq/internal/cli/bench"
@@ -24,7 +25,26 @@ type process struct {
 	at      site
 	command []string
 	cmd     *exec.Cmd // nil while it is not running
-	log     bytes.Buffer
+	folder  string    // of its config, and by default of its data
+	log     output
+}
+
+// output is what a process has printed so far.
+type output struct {
+	mu   sync.Mutex
+	text bytes.Buffer
+}
+
+func (o *output) Write(p []byte) (int, error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.text.Write(p)
+}
+
+func (o *output) String() string {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.text.String()
 }
 
 // withBroker runs work against a fresh broker.
@@ -47,13 +67,14 @@ func withProcess(ctx context.Context, name string, setup launch, at site, work f
 	if err := os.WriteFile(file, []byte(setup.config), 0o600); err != nil {
 		return err
 	}
-	p := &process{at: at, command: setup.replace(configFile, file).command}
+	p := &process{at: at, folder: folder, command: setup.replace(configFile, file).command}
 	if err = p.start(ctx); err == nil {
 		err = work(p)
 	}
 	p.kill()
 	if err != nil {
-		return fmt.Errorf("%w; the log of %s ends:\n%s", err, name, p.log.Bytes()[max(p.log.Len()-logTail, 0):])
+		log := p.log.String()
+		return fmt.Errorf("%w; the log of %s ends:\n%s", err, name, log[max(len(log)-logTail, 0):])
 	}
 	return nil
 }

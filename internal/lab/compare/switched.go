@@ -64,7 +64,7 @@ func withSwitchedCluster(ctx context.Context, o options, work func(*switchedClus
 			p.kill()
 		}
 		if err != nil && len(c.processes) > 1 {
-			log := c.processes[1].log.Bytes()
+			log := c.processes[1].log.String()
 			err = fmt.Errorf("%w; the publishing node's log ends:\n%s", err, log[max(len(log)-logTail, 0):])
 		}
 		err = errors.Join(err, c.Close())

@@ -16,7 +16,7 @@ const version = 1
 // kinds numbers the commands. The log holds these numbers, so the list only grows at its end.
 var kinds = [...]func() Command{
 	blank[Up], blank[Down], blank[Connect], blank[Leave], blank[Expire], blank[Delete], blank[Subscribe],
-	blank[Unsubscribe], blank[Publish], blank[Release], blank[Add], blank[Sent], blank[Remove], blank[Check],
+	blank[Unsubscribe], blank[Publish], blank[Release], blank[Add], blank[Progress], blank[Check],
 }
 
 func blank[T any]() Command { return any(new(T)).(Command) }

@@ -102,17 +102,21 @@ type Add struct {
 	Delivery message.Delivery
 }
 
-// Sent records a delivery's packet identifier, and whether PUBREC has come.
-type Sent struct {
-	Epoch    uint64
-	Order    uint64
-	PacketID uint16
-	Released bool
+// Progress tells what has become of a session's deliveries.
+type Progress struct {
+	Epoch   uint64
+	Sent    []Sent
+	Removed []Removed // after those
 }
 
-// Remove takes a delivery off its queue. It must be there.
-type Remove struct {
-	Epoch uint64
+// Sent is a delivery that has a packet identifier.
+type Sent struct {
+	Order uint64
+	Flight
+}
+
+// Removed is a delivery that has left its queue. It must have been there.
+type Removed struct {
 	Order uint64
 	Level int
 	Size  int64

@@ -99,18 +99,18 @@ func (a *Add) code(c *coder) {
 	c.message(&d.Message)
 }
 
-func (s *Sent) code(c *coder) {
-	number(c, &s.Epoch)
-	number(c, &s.Order)
-	number(c, &s.PacketID)
-	c.flags(&s.Released)
-}
-
-func (r *Remove) code(c *coder) {
-	number(c, &r.Epoch)
-	number(c, &r.Order)
-	number(c, &r.Level)
-	number(c, &r.Size)
+func (p *Progress) code(c *coder) {
+	number(c, &p.Epoch)
+	list(c, &p.Sent, func(s *Sent) {
+		number(c, &s.Order)
+		number(c, &s.PacketID)
+		c.flags(&s.Released)
+	})
+	list(c, &p.Removed, func(r *Removed) {
+		number(c, &r.Order)
+		number(c, &r.Level)
+		number(c, &r.Size)
+	})
 }
 
 // The layouts of what the store keeps for the machine, beside its usual records.

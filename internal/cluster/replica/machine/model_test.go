@@ -306,9 +306,9 @@ func (c *cluster) actions() map[string]func(*rapid.T) {
 				t.Skip("nothing waits")
 			}
 			next := c.steady.queue(id)[0]
-			if c.commit(t, node, false, &Sent{epoch, next.Order, 7, false}); rapid.Bool().Draw(t, "acknowledged") {
+			if c.commit(t, node, false, &Progress{Epoch: epoch, Sent: []Sent{{next.Order, Flight{PacketID: 7}}}}); rapid.Bool().Draw(t, "acknowledged") {
 				s.queue[next.Level] = s.queue[next.Level][1:]
-				c.commit(t, node, false, &Remove{epoch, next.Order, next.Level, store.EntrySize(next.Message)})
+				c.commit(t, node, false, &Progress{Epoch: epoch, Removed: []Removed{{next.Order, next.Level, store.EntrySize(next.Message)}}})
 			}
 		},
 		"add": func(t *rapid.T) {
@@ -458,7 +458,8 @@ func TestEveryFieldOfEveryCommandIsEncoded(t *testing.T) {
 	}
 	b := &Batch{Node: "n", Run: 1, Number: 2, Time: time.Unix(6, 7), Limits: Limits{8, 9}, Commands: []Command{
 		&Up{}, &Down{"d", 1, true}, &Connect{1, 2, true, store.Header{ID: "i", User: "u", Grant: "g", Expiry: 3, Will: m, WillDelay: 4}},
-		&Leave{1, 2, true}, &Expire{1}, &Delete{1}, &Check{1}, &Unsubscribe{1, "f"}, &Release{1, 2}, &Sent{1, 2, 3, true}, &Remove{1, 2, 3, 4},
+		&Leave{1, 2, true}, &Expire{1}, &Delete{1}, &Check{1}, &Unsubscribe{1, "f"}, &Release{1, 2},
+		&Progress{1, []Sent{{2, Flight{3, true}}}, []Removed{{2, 3, 4}}},
 		&Subscribe{1, store.Subscription{Filter: "f", QoS: 2, NoLocal: true, RetainAsPublished: true, ID: 3}},
 		&Publish{Epoch: 1, PacketID: 2, Message: m, Express: 3, Awaited: true, Answerable: true, Denied: []string{"a", "b"}},
 		&Add{1, 2, message.Delivery{Message: m, QoS: 1, Retain: true, Via: &message.Via{IDs: []uint32{3}, Share: "s"}}},

@@ -105,15 +105,16 @@ func (a *Add) apply(m *Machine) {
 	}
 }
 
-func (c *Sent) apply(m *Machine) {
-	if s := m.heldBy(c.Epoch); s != nil {
-		put(&s.flights, c.Order, Flight{c.PacketID, c.Released})
-		s.stored.Sent(c.Order, c.PacketID, c.Released)
+func (p *Progress) apply(m *Machine) {
+	s := m.heldBy(p.Epoch)
+	if s == nil {
+		return
 	}
-}
-
-func (r *Remove) apply(m *Machine) {
-	if s := m.heldBy(r.Epoch); s != nil {
+	for _, sent := range p.Sent {
+		put(&s.flights, sent.Order, sent.Flight)
+		s.stored.Sent(sent.Order, sent.PacketID, sent.Released)
+	}
+	for _, r := range p.Removed {
 		_, sent := s.flights[r.Order]
 		delete(s.flights, r.Order)
 		s.stored.Remove(m.level(r.Level), r.Order, sent)
