@@ -8,6 +8,7 @@ import (
 
 	"github.com/priomq/priomq/internal/cluster/replica"
 	"github.com/priomq/priomq/internal/cluster/replica/machine"
+	"github.com/priomq/priomq/internal/router"
 )
 
 func (c Config) validateVoters() error {
@@ -51,6 +52,13 @@ func (b *Broker) joinReplicated() (err error) {
 	}
 	b.directory = b.replica
 	return b.node.Join(b.replica)
+}
+
+func (b *Broker) inventory() router.Inventory {
+	if b.replica != nil {
+		return b.replica
+	}
+	return b.router
 }
 
 // watchReplica returns a context that ends after ctx, once another node leads, or

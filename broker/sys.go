@@ -47,7 +47,7 @@ func (s *sysTopics) publish() {
 }
 
 func (s *sysTopics) values() map[string]string {
-	ledger, census := s.broker.ledger, s.broker.router.Census()
+	ledger, census := s.broker.ledger, s.broker.inventory().Census()
 	var received, sent int64
 	for i := range ledger.Levels {
 		received += ledger.Levels[i].Received.Load()
@@ -56,6 +56,9 @@ func (s *sysTopics) values() map[string]string {
 	held := s.broker.pool.Used()
 	if s.broker.store != nil {
 		held += s.broker.store.Size() // what waits for an absent client is on disk alone
+	}
+	if s.broker.replica != nil {
+		held += s.broker.replica.StoredBytes()
 	}
 	values := map[string]string{
 		"version": "priomq version " + stats.Version(),

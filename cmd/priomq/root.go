@@ -34,7 +34,7 @@ User Property priority=high.`,
 	root.SetFlagErrorFunc(explainFlag)
 	// Not persistent, so that each subcommand is free to use -c and -h otherwise.
 	addConfigFlag(root)
-	root.AddCommand(newBenchCommand(), newCheckCommand(), newControllerCommand(), newImportCommand(), newPasswdCommand(), newPubCommand(), newSubCommand(), newStatusCommand(), newStoreCommand(), newWorkCommand())
+	root.AddCommand(newBenchCommand(), newCheckCommand(), newClusterCommand(), newControllerCommand(), newImportCommand(), newPasswdCommand(), newPubCommand(), newSubCommand(), newStatusCommand(), newStoreCommand(), newWorkCommand())
 	addCompletions(root)
 	addCompletionCommand(root)
 	return root

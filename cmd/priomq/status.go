@@ -71,13 +71,13 @@ func (f *statusFlags) run(command *cobra.Command) error {
 		if err != nil {
 			return err
 		}
-		return f.print(out, done)
+		return printResult(out, done, f.json)
 	}
 	report, err := client.Report(command.Context(), f.offset, f.limit)
 	if err != nil {
 		return err
 	}
-	return f.print(out, report)
+	return printResult(out, report, f.json)
 }
 
 func (f *adminFlags) addAddress(flags *pflag.FlagSet, defaultURL string) {
@@ -109,8 +109,10 @@ func (f *adminFlags) client() (c admin.Client, err error) {
 	return c, err
 }
 
-func (f *statusFlags) print(out io.Writer, result interface{ Print(io.Writer) error }) error {
-	if !f.json {
+type printable interface{ Print(io.Writer) error }
+
+func printResult(out io.Writer, result printable, asJSON bool) error {
+	if !asJSON {
 		return result.Print(out)
 	}
 	text, err := json.Marshal(result)

@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"os"
 
@@ -32,14 +31,14 @@ func newStoreCommand() *cobra.Command {
 	}
 	command.AddCommand(
 		newBackupCommand(),
-		newUpkeepCommand("check", "List what is damaged in the store of a stopped broker", upkeep.Check),
-		newUpkeepCommand("repair", "Save all that is sound in the store of a stopped broker, and keep the old file", upkeep.Repair),
-		newUpkeepCommand("compact", "Give the free room in the store of a stopped broker back to the disk", upkeep.Compact),
+		newUpkeepCommand("check", "List what is damaged in the store of a stopped broker", upkeep.AndReplica(upkeep.Check, upkeep.Check)),
+		newUpkeepCommand("repair", "Save all that is sound in the store of a stopped broker, and keep the old file", upkeep.AndReplica(upkeep.Repair, upkeep.RepairReplica)),
+		newUpkeepCommand("compact", "Give the free room in the store of a stopped broker back to the disk", upkeep.AndReplica(upkeep.Compact, upkeep.Compact)),
 	)
 	return command
 }
 
-func newUpkeepCommand(name, short string, work func(store.Options, io.Writer) error) *cobra.Command {
+func newUpkeepCommand(name, short string, work upkeep.Work) *cobra.Command {
 	command := &cobra.Command{
 		Use: name, Short: short, Args: noArguments,
 		RunE: func(command *cobra.Command, _ []string) error {
@@ -85,6 +84,9 @@ Run it as the broker's user, or give it the admin token.`,
 			config, options, err := loadStore(command)
 			if err != nil {
 				return err
+			}
+			if len(config.Cluster.Voters) > 0 {
+				fmt.Fprintln(command.ErrOrStderr(), "a backup leaves out the replicated sessions and their messages, which every node of the cluster holds")
 			}
 			source := upkeep.Source{Store: options, Remote: f.url != "", Admin: func() (admin.Client, error) { return f.clientOf(config.Admin) }}
 			if args[0] == "-" {

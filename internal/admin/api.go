@@ -2,6 +2,7 @@ package admin
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"math"
 	"net/http"
@@ -9,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/priomq/priomq/internal/cluster/replica"
 	"github.com/priomq/priomq/internal/router"
 )
 
@@ -106,7 +108,7 @@ func (s *Server) routeSession(w http.ResponseWriter, r *http.Request) {
 
 func (s *Server) serveSession(w http.ResponseWriter, r *http.Request) {
 	var status router.SessionStatus
-	if id := r.PathValue("id"); !s.sources.Router.Session(id, &status) {
+	if id := r.PathValue("id"); !s.sources.Inventory.Session(id, &status) {
 		fail(w, http.StatusNotFound, "no session has the client id %.100q", id)
 		return
 	}
@@ -125,15 +127,18 @@ func (s *Server) serveDisconnect(w http.ResponseWriter, r *http.Request) {
 
 func (s *Server) serveRemoval(w http.ResponseWriter, r *http.Request) {
 	id := r.PathValue("id")
-	if settings := s.settings.Load(); settings.HasLogins && settings.Token == "" {
-		s.refuse(w, r, http.StatusForbidden, "this broker has logins, so removing a session takes a token; set admin.token_file")
+	if !s.mayRemove(w, r, "a session") {
 		return
 	}
 	if router.IsOwn(id) {
 		fail(w, http.StatusConflict, "%.100q is the broker's own; remove its bridge or node from the configuration", id)
 		return
 	}
-	found, err := s.sources.Router.Remove(id)
+	found, err := s.sources.Inventory.Remove(id)
+	if errors.Is(err, replica.ErrUnconfirmed) {
+		fail(w, http.StatusServiceUnavailable, "%v", err)
+		return
+	}
 	if !found {
 		fail(w, http.StatusNotFound, "no session has the client id %.100q", id)
 		return
@@ -157,8 +162,8 @@ type Disconnection struct {
 }
 
 func serveUnknown(w http.ResponseWriter, r *http.Request) {
-	fail(w, http.StatusNotFound, "nothing is at %.100q; the API has %s, %s and %s, and a / in a client id is written %%2F",
-		r.URL.Path, totalsPath, sessionsPath, groupsPath)
+	fail(w, http.StatusNotFound, "nothing is at %.100q; the API has %s, %s, %s and %s, and a / in a client id is written %%2F",
+		r.URL.Path, totalsPath, sessionsPath, groupsPath, clusterPath)
 }
 
 // only stands in for the method in a ServeMux pattern, whose refusal is not JSON.

@@ -26,7 +26,7 @@ type Settings struct {
 	// IsLoopback tells which host names are answered while there is no token.
 	IsLoopback  func(host string) bool
 	PriorityKey string
-	// HasLogins tells that clients log in, so that removing a session takes a token.
+	// HasLogins tells that clients log in, so that removing a session or a node takes a token.
 	HasLogins bool
 }
 
@@ -85,6 +85,16 @@ func (s *Server) private(next http.Handler) http.Handler {
 		}
 		next.ServeHTTP(w, r)
 	})
+}
+
+// mayRemove answers the request itself if it may not. Where there is a token, private has checked it.
+func (s *Server) mayRemove(w http.ResponseWriter, r *http.Request, what string) bool {
+	settings := s.settings.Load()
+	refused := settings.HasLogins && settings.Token == ""
+	if refused {
+		s.refuse(w, r, http.StatusForbidden, "this broker has logins, so removing "+what+" takes a token; set admin.token_file")
+	}
+	return !refused
 }
 
 // bears compares digests, so that the time it takes does not tell the token's length either.

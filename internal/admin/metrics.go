@@ -66,6 +66,7 @@ func (s scrape) totals(t Totals) {
 		s.node(node)
 	}
 	s.multicast(t.Multicast)
+	s.replication(t.Node, t.Replication)
 }
 
 func (s scrape) bridge(b Bridge) {

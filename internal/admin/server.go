@@ -22,6 +22,7 @@ import (
 	"github.com/priomq/priomq/control"
 	"github.com/priomq/priomq/internal/admin/dashboard"
 	"github.com/priomq/priomq/internal/cluster/mesh"
+	"github.com/priomq/priomq/internal/cluster/replica"
 	"github.com/priomq/priomq/internal/router"
 	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/store"
@@ -40,6 +41,7 @@ const (
 // Sources are the parts of a broker that the server reports on.
 type Sources struct {
 	Router      *router.Router
+	Inventory   router.Inventory
 	Ledger      *stats.Ledger
 	Pool        *control.Pool
 	Store       *store.Store // nil without storage
@@ -47,6 +49,7 @@ type Sources struct {
 	Listeners   []string
 	Bridges     func() []BridgeSource // a reload changes them
 	Node        *mesh.Node            // nil without a cluster
+	Replica     *replica.Replica      // nil without voters
 }
 
 // Server answers operators on one address.
@@ -89,7 +92,7 @@ func (s *Server) Committed(took time.Duration) { s.commits.Observe(took.Seconds(
 // Serve answers requests until ctx ends.
 func (s *Server) Serve(ctx context.Context, sources Sources) {
 	s.sources, s.started = sources, time.Now()
-	s.backlogs.sessions, s.backlogs.levels = sources.Router.Sessions(), sources.Ledger.Levels
+	s.backlogs.sessions, s.backlogs.levels = sources.Inventory.Sessions(), sources.Ledger.Levels
 	s.groups.walk = sources.Router.Groups().Status
 	s.groups.node, _ = sources.nodes()
 	listener := netutil.LimitListener(s.listener, maxConnections)
@@ -117,6 +120,8 @@ func (s *Server) routes() http.Handler {
 	routes.Handle("/api/", s.private(http.HandlerFunc(serveUnknown)))
 	routes.Handle(totalsPath, s.private(only(http.MethodGet, s.serveTotals)))
 	routes.Handle(backupPath, s.private(only(http.MethodGet, s.serveBackup)))
+	routes.Handle(clusterPath, s.private(only(http.MethodGet, s.clustered(s.serveCluster))))
+	routes.Handle(membersPath, s.private(only(http.MethodDelete, s.clustered(s.serveMemberRemoval))))
 	routes.Handle(groupsPath, s.private(only(http.MethodGet, s.serveGroups)))
 	routes.Handle(sessionsPath, s.private(only(http.MethodGet, s.serveSessions)))
 	routes.Handle(sessionsPath+"/", s.private(http.HandlerFunc(s.routeSession)))
@@ -128,14 +133,24 @@ func (s *Server) serveReadiness(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, "the store cannot write to its disk", http.StatusServiceUnavailable)
 		return
 	}
-	fmt.Fprintln(w, "ok")
+	replication := s.sources.replication()
+	if trouble := replication.trouble(); trouble != "" {
+		http.Error(w, trouble+"\n"+replication.String(), http.StatusServiceUnavailable)
+		return
+	}
+	if fmt.Fprintln(w, "ok"); replication != nil {
+		fmt.Fprintln(w, replication)
+	}
 	// Still ready: taking the broker out of service would spread the harm to all its clients.
 	if disk := s.sources.Store; disk != nil && disk.Damaged() > 0 {
 		fmt.Fprintf(w, "damaged records or pages of the store were skipped: %d\n", disk.Damaged())
 	}
 }
 
-func (s *Server) storageHealthy() bool { return s.sources.Store == nil || s.sources.Store.Healthy() }
+func (s *Server) storageHealthy() bool {
+	from := s.sources
+	return (from.Store == nil || from.Store.Healthy()) && (from.Replica == nil || from.Replica.Healthy())
+}
 
 // complaints takes what net/http logs, which any peer can provoke with a bad handshake.
 type complaints struct {

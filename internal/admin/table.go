@@ -29,6 +29,15 @@ func (t *table) add(cells ...any) {
 	*t = append(*t, row)
 }
 
+func (t table) print(w io.Writer) {
+	if len(t) > 1 {
+		fmt.Fprintln(w)
+		for _, row := range t {
+			fmt.Fprintln(w, strings.Join(row, "\t"))
+		}
+	}
+}
+
 // Print writes the report as tables, for a terminal.
 func (r Report) Print(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
@@ -37,12 +46,7 @@ func (r Report) Print(out io.Writer) error {
 		r.Totals.levelTable(), r.Totals.dropTable(), r.Totals.bridgeTable(), r.Totals.nodeTable(), r.Totals.problemTable(),
 		r.Totals.multicastTable(), r.Totals.hotTopicTable(), r.groupTable(), r.Totals.overrunTable(), r.sessionTable(),
 	} {
-		if len(t) > 1 {
-			fmt.Fprintln(w)
-			for _, row := range t {
-				fmt.Fprintln(w, strings.Join(row, "\t"))
-			}
-		}
+		t.print(w)
 	}
 	if next := r.Offset + len(r.Sessions); next < r.Total {
 		fmt.Fprintf(w, "\n%d more of %d sessions follow; see them with --offset %d\n", r.Total-next, r.Total, next)
@@ -54,6 +58,9 @@ func (t Totals) summarize(w io.Writer) {
 	fmt.Fprintf(w, "priomq %s, up %v\n", plain(t.Version), seconds(t.UptimeSeconds).Round(time.Second))
 	if t.Node != "" {
 		fmt.Fprintf(w, "node %s, in a cluster of %d\n", plain(t.Node), 1+len(t.Nodes))
+	}
+	if t.Replication != nil {
+		t.Replication.summarize(w)
 	}
 	fmt.Fprintf(w, "%d connected, %d away, %d subscriptions, %d retained, %d failed logins\n",
 		t.Connections, t.OfflineSessions, t.Subscriptions, t.Retained, t.LoginFailures)

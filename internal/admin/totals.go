@@ -37,7 +37,8 @@ type Totals struct {
 	OverrunSessions       int64     `json:"overrun_sessions"`
 	Overruns              []Overrun `json:"overruns"` // the first few of them, by id
 
-	Multicast *Multicast `json:"multicast,omitempty"` // nil if it is off
+	Multicast   *Multicast   `json:"multicast,omitempty"`   // nil if it is off
+	Replication *Replication `json:"replication,omitempty"` // nil without voters
 }
 
 // Level is the traffic of one priority level.
@@ -55,7 +56,7 @@ type Level struct {
 
 func (s *Server) totals() Totals {
 	from := s.sources
-	census, ledger := from.Router.Census(), from.Ledger
+	census, ledger := from.Inventory.Census(), from.Ledger
 	t := Totals{
 		Version: stats.Version(), UptimeSeconds: time.Since(s.started).Seconds(),
 		Connections: int64(census.Online), OfflineSessions: int64(census.Offline),
@@ -69,6 +70,9 @@ func (s *Server) totals() Totals {
 	t.Groups, t.GroupMembers, t.ReservedMembers = s.groups.count()
 	if from.Store != nil {
 		t.StoredBytes, t.StorageDamaged = from.Store.Size(), from.Store.Damaged()
+	}
+	if t.Replication = from.replication(); t.Replication != nil {
+		t.StoredBytes += from.Replica.StoredBytes()
 	}
 	for _, bound := range stats.WaitBounds {
 		t.WaitBoundsSeconds = append(t.WaitBoundsSeconds, bound.Seconds())

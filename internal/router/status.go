@@ -7,6 +7,17 @@ import (
 	"github.com/priomq/priomq/internal/mqtt/wire"
 )
 
+// Inventory is the sessions as operators see them. A router is one, and so is whatever holds sessions outside it.
+type Inventory interface {
+	Census() Census
+	Sessions() iter.Seq[*SessionStatus]
+	Session(id string, status *SessionStatus) bool
+	Remove(id string) (found bool, err error)
+}
+
+// Removed ends the connection of a session that an operator removes.
+var Removed = &wire.Fault{Code: wire.AdministrativeClose, Reason: "an operator removed the session"}
+
 // Census is a count of what the router holds.
 type Census struct {
 	Online, MostOnline, Offline, Subscriptions, Retained int
@@ -99,7 +110,7 @@ func (r *Router) Remove(id string) (found bool, err error) {
 	client := s.client
 	table.End(s)
 	if table.Unlock(); client != nil {
-		client.kick(&wire.Fault{Code: wire.AdministrativeClose, Reason: "an operator removed the session"})
+		client.kick(Removed)
 		<-client.left
 	}
 	if s.stored == nil {

@@ -29,6 +29,9 @@ func (e damagedError) Error() string {
 	return fmt.Sprintf(`%s is damaged (%v); run "priomq store repair" to save what is sound, restore it from a backup, or move it away to start empty`, fileName, e.cause)
 }
 
+// IsDamage tells whether Open has failed over a damaged file.
+func IsDamage(err error) bool { return errors.As(err, new(damagedError)) }
+
 // damage is what the store has met since it was opened.
 type damage struct {
 	count     atomic.Int64
@@ -107,18 +110,18 @@ func (s *Store) repair(release func()) error {
 		log.Error().Str("finding", finding).Msg("damage in the store")
 	}
 	log.Warn().Int("findings", report.Count).Str("old_file", report.Kept).Msg("the store is repaired")
-	removeOldKept(s.options.Folder)
+	removeOldKept(s.options.Folder, keptPrefix)
 	return nil
 }
 
 // removeOldKept keeps a failing disk from filling up with damaged files.
-func removeOldKept(folder string) {
+func removeOldKept(folder, prefix string) {
 	entries, _ := os.ReadDir(folder) // by name, and so by time
 	kept := 0
 	for i := len(entries) - 1; i >= 0; i-- {
-		if strings.HasPrefix(entries[i].Name(), keptPrefix) {
+		if strings.HasPrefix(entries[i].Name(), prefix) {
 			if kept++; kept > keptFiles {
-				_ = os.Remove(filepath.Join(folder, entries[i].Name()))
+				_ = os.RemoveAll(filepath.Join(folder, entries[i].Name()))
 			}
 		}
 	}

@@ -14,7 +14,11 @@ import (
 )
 
 // keptPrefix starts the name of a file that a repair has replaced.
-const keptPrefix = fileName + ".damaged-"
+const (
+	keptPrefix = fileName + keptMark
+	keptMark   = ".damaged-"
+	keptTime   = "20060102T150405.000Z"
+)
 
 // ErrInUse is the answer where a broker has the store.
 var ErrInUse = errors.New("a running priomq is using it; stop that first")
@@ -158,7 +162,7 @@ func replace(path, draft string, report *Report, keepOld bool) error {
 		return err
 	}
 	if keepOld {
-		report.Kept = filepath.Join(filepath.Dir(path), keptPrefix+time.Now().UTC().Format("20060102T150405.000Z"))
+		report.Kept = filepath.Join(filepath.Dir(path), keptPrefix+time.Now().UTC().Format(keptTime))
 		if err := keep(path, report.Kept); err != nil {
 			return err
 		}

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"io"
 	"os"
+	"path/filepath"
+	"time"
 
 	"github.com/priomq/priomq/internal/mqtt/message"
 )
@@ -59,4 +61,17 @@ func Import(folder string, from io.Reader) error {
 	}
 	syncFolder(folder)
 	return nil
+}
+
+// SetAside renames the folder of a damaged store that follows a log, and returns its new name.
+// With prune, only the newest few such folders stay.
+func SetAside(folder string, prune bool) (kept string, err error) {
+	kept = folder + keptMark + time.Now().UTC().Format(keptTime)
+	if err := os.Rename(folder, kept); err != nil {
+		return "", err
+	}
+	if syncFolder(filepath.Dir(folder)); prune {
+		removeOldKept(filepath.Dir(folder), filepath.Base(folder)+keptMark)
+	}
+	return kept, nil
 }

@@ -23,7 +23,7 @@ const (
 // Verb is what a call asks. The numbers are part of the protocol.
 type Verb int
 
-// The verbs. All but AskDrain and askHold are for Sessions.
+// The verbs. All but AskDrain, askHold and askForget are for Sessions.
 const (
 	AskClaim    Verb = iota // does the node have this session, or is it busy with it?
 	AskTakeOver             // a client has connected; end the connection that has its id
@@ -35,8 +35,9 @@ const (
 	AskFollow               // add this message to the session, if it is there
 	AskDrain                // answer when all that waits at this level for a node has reached it
 	askHold                 // reserve a worker, or release it
-	AskLeave                // end the connection whose epoch is Index
+	AskLeave                // end the connection whose epoch is Index; with Yes, for an operator
 	AskApplied              // answer when the replicated log is applied up to Index
+	askForget               // drop what waits for the node with this Name
 )
 
 // Call is a request to another node. Each verb uses a few of the fields.
@@ -123,6 +124,8 @@ func (l *Link) answer(c Call) {
 		r.Yes = n.Drain(fenceTime(c.Yes), c.Name, c.Level)
 	case askHold:
 		r.Yes = n.hold(c.Session.ID, c.Name, c.Yes)
+	case askForget:
+		r.Yes = n.Forget(c.Name)
 	default:
 		r = l.sessions.Answer(c)
 	}

@@ -49,7 +49,7 @@ func newLink(p *Peer, epoch uint64) *Link {
 	l := &Link{node: p.node, Peer: p, epoch: epoch, Opened: time.Now(), outgoing: newOutgoing(), digested: make(chan struct{}, 1)}
 	l.room.here, l.room.filled = map[route]*message.Message{}, make(chan struct{}, 1)
 	l.streams.open, l.streams.accepted = map[uint64]*stream{}, make(chan net.Conn, 32)
-	l.ctx, l.fail = context.WithCancelCause(p.node.ctx)
+	l.ctx, l.fail = context.WithCancelCause(p.ctx)
 	subject := p.subject()
 	for i, c := range p.node.mesh.channels {
 		l.pipes = append(l.pipes, newPipe(l.ctx, l.fail, epoch, func(frame []byte) error { return c.conn.Publish(subject, frame) }, &p.traffic[i]))

@@ -180,6 +180,7 @@ func (n *Node) meet(h hello) {
 		defer n.running.Done()
 		p.run()
 		n.changePeers(func() { delete(n.peers, name) })
+		close(p.gone)
 	}()
 }
 

@@ -44,6 +44,9 @@ type Peer struct {
 	received  []atomic.Int64 // messages, by level
 	greetings chan greeting
 	current   atomic.Pointer[Link]
+	ctx       context.Context
+	forget    context.CancelFunc
+	gone      chan struct{} // closed once it is no longer among the peers
 
 	mu       sync.Mutex
 	since    time.Time // when it last came or went
@@ -57,20 +60,22 @@ type Peer struct {
 
 func newPeer(n *Node, name, tier string) *Peer {
 	p := &Peer{
-		node: n, name: name, since: time.Now(), greetings: make(chan greeting, 8),
+		node: n, name: name, since: time.Now(), greetings: make(chan greeting, 8), gone: make(chan struct{}),
 		traffic: make([]traffic, len(n.mesh.channels)), received: make([]atomic.Int64, n.levels),
 	}
+	p.ctx, p.forget = context.WithCancel(n.ctx)
 	p.fresh = !p.openLanes(tier)
 	return p
 }
 
-// run keeps a link open, until this node stops or the other has been offline for too long.
+// run keeps a link open, until this node stops or the other is removed or has been offline for too long.
 func (p *Peer) run() {
 	n := p.node
-	for n.ctx.Err() == nil && time.Since(p.status().Since) < n.options.Remember {
+	defer p.forget()
+	for p.ctx.Err() == nil && time.Since(p.status().Since) < n.options.Remember {
 		if l, theirs := p.open(); l != nil {
 			p.serve(l, theirs)
-		} else if n.ctx.Err() == nil && !p.reachable() {
+		} else if p.ctx.Err() == nil && !p.reachable() {
 			p.redial()
 		}
 	}
@@ -81,7 +86,12 @@ func (p *Peer) run() {
 	keep := n.ctx.Err() != nil
 	if p.closeLanes(keep); !keep {
 		p.redial()
-		n.log.Warn().Str("node", p.name).Msg("node forgotten, with what waited for it: it has been offline for cluster.forget_after")
+		_ = n.router.Sync() // the store reports a failure
+		cause := "it has been offline for cluster.forget_after"
+		if p.ctx.Err() != nil {
+			cause = "an operator has removed it"
+		}
+		n.log.Warn().Str("node", p.name).Msg("node forgotten, with what waited for it: " + cause)
 	}
 }
 
@@ -174,7 +184,7 @@ func (p *Peer) reachable() bool { return p.node.mesh.reaches(p.subject()) && !p.
 
 // open makes one attempt at a link, and returns it with the other node's greeting, or nil.
 func (p *Peer) open() (*Link, greeting) {
-	ctx, cancel := context.WithTimeout(p.node.ctx, openTime)
+	ctx, cancel := context.WithTimeout(p.ctx, openTime)
 	defer cancel()
 	if p.node.options.Name > p.name {
 		g, ok := p.await(ctx, func(g greeting) bool { return g.kind == greetOpen })

@@ -83,7 +83,7 @@ func (r *Replica) displace(id string, holder machine.Holder) {
 		<-old.left
 	}
 	if holder.Node != "" && holder.Node != r.options.Name && r.log.Leader() != "" {
-		r.askToLeave(holder.Node, holder.Epoch)
+		r.askToLeave(holder.Node, holder.Epoch, false)
 	}
 }
 

@@ -102,6 +102,8 @@ func (e *effects) declaredDown(down *machine.Down) {
 	switch {
 	case own && down.Forget:
 		e.startRun()
+	case down.Forget: // this node may have been offline when it was asked to
+		go e.node.Forget(down.Node)
 	case own:
 		e.options.Log.Warn().Msg("the other nodes took this one for down, and sent its clients' wills; those clients must connect again")
 		for _, c := range e.allConnections() {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/priomq/priomq/internal/cluster/mesh"
 	"github.com/priomq/priomq/internal/mqtt/message"
+	"github.com/priomq/priomq/internal/mqtt/wire"
 	"github.com/priomq/priomq/internal/router"
 )
 
@@ -96,7 +97,11 @@ func (*link) Arriving(message.Delivery) {}
 func (l *link) Answer(c mesh.Call) (r mesh.Result) {
 	switch c.Verb {
 	case mesh.AskLeave:
-		l.yield(c.Index)
+		fault := router.TakenOver
+		if c.Yes {
+			fault = router.Removed
+		}
+		l.yield(c.Index, fault)
 	case mesh.AskApplied:
 		ctx, cancel := context.WithTimeout(l.Context(), catchUpTime)
 		defer cancel()
@@ -109,16 +114,21 @@ func (l *link) Answer(c mesh.Call) (r mesh.Result) {
 
 // yield ends a connection whose client has gone to the other node. It returns once the
 // acknowledgements and the will are in the log, and the will is on that node too.
-func (l *link) yield(epoch uint64) {
-	if c := l.replica.connection(epoch); c != nil {
-		c.kick(router.TakenOver)
+func (l *link) yield(epoch uint64, fault *wire.Fault) {
+	l.replica.expel(epoch, fault)
+	l.replica.flush(takeoverTime)
+	l.replica.node.Drain(takeoverTime, l.Peer.Name(), mesh.AllLevels)
+}
+
+// expel ends a connection on this node, and waits a moment for it.
+func (r *Replica) expel(epoch uint64, fault *wire.Fault) {
+	if c := r.connection(epoch); c != nil {
+		c.kick(fault)
 		select {
 		case <-c.left:
 		case <-time.After(takeoverTime):
 		}
 	}
-	l.replica.flush(takeoverTime)
-	l.replica.node.Drain(takeoverTime, l.Peer.Name(), mesh.AllLevels)
 }
 
 func (l *link) Close() {
@@ -129,11 +139,11 @@ func (l *link) Close() {
 }
 
 // askToLeave has another node end a connection, and waits a moment for it.
-func (r *Replica) askToLeave(node string, epoch uint64) {
+func (r *Replica) askToLeave(node string, epoch uint64, removed bool) {
 	if l := r.node.LinkTo(node); l != nil && !l.Lagging() {
 		ctx, cancel := context.WithTimeout(r.ctx, takeoverTime)
 		defer cancel()
-		l.AskUntil(ctx, mesh.Call{Verb: mesh.AskLeave, Index: epoch})
+		l.AskUntil(ctx, mesh.Call{Verb: mesh.AskLeave, Index: epoch, Yes: removed})
 	}
 }
 

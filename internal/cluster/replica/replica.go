@@ -90,7 +90,9 @@ func Open(options Options) (*Replica, error) {
 	}
 	r.epochs.Store(rand.Uint64N(1<<62) + 1)
 	folder := filepath.Join(options.Storage.Folder, Folder)
-	if err := r.open(folder); err != nil {
+	if err := r.open(folder); options.Storage.Repair && isDamage(err) {
+		return startBlank(options, err)
+	} else if err != nil {
 		return nil, fmt.Errorf("the replica in %s: %w", folder, err)
 	}
 	r.router.Replicate(r)
@@ -101,7 +103,7 @@ func Open(options Options) (*Replica, error) {
 }
 
 func (r *Replica) open(folder string) (err error) {
-	if err := r.state.open(r, folder); err != nil {
+	if err := r.state.open(r); err != nil {
 		return err
 	}
 	r.startRun()

@@ -27,10 +27,10 @@ type state struct {
 
 func (r *Replica) machine() *machine.Machine { return r.state.machine.Load() }
 
-func (s *state) open(r *Replica, folder string) error {
+func (s *state) open(r *Replica) error {
 	s.replica, s.failed, s.effects = r, make(chan error, 1), newEffects(r)
-	s.options = r.options.Storage
-	s.options.Folder, s.options.Halted, s.options.Committed = folder, s.halt, nil
+	s.options = StoreOptions(r.options.Storage)
+	s.options.Halted = s.halt
 	return s.load()
 }
 

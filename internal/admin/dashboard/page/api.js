@@ -33,12 +33,15 @@
  * @property {Bridge[]} bridges
  * @property {string} node Empty without a cluster.
  * @property {Peer[]} nodes
+ * @property {Replication} [replication] With voters.
  * @property {number} groups
  * @property {number} group_members
  * @property {number} overrun_sessions
  * @property {Overrun[]} overruns The first few of them.
  */
 
+/** @typedef {{leader: string, quorum: boolean, caught_up: boolean, lag: number, voters: string[]}} Replication */
+/** @typedef {{name: string, id: string, role: string, reachable: boolean, lag: number}} ClusterMember */
 /** @typedef {{id: string, remote: string, pacing: string, fix: string}} Overrun */
 /** @typedef {{name: string, connected: boolean, since_seconds: number, problem: string}} Link */
 /** @typedef {Link & Backlog & {url: string}} Bridge */
@@ -112,6 +115,9 @@ async function call(method, path) {
 
 /** @returns {Promise<Totals>} */
 export const getTotals = async () => (await call("GET", "totals")).json();
+
+/** @returns {Promise<{members: ClusterMember[]}>} */
+export const getCluster = async () => (await call("GET", "cluster")).json();
 
 /**
  * @param {number} offset

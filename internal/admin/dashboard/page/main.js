@@ -1,5 +1,6 @@
 // Polls the broker, and moves the page between its states.
 import { getTotals, setToken, Unauthorized } from "./api.js";
+import { clusterTrouble, refreshCluster } from "./cluster.js";
 import { byId, control, fill, messageOf } from "./dom.js";
 import { refreshGroups } from "./groups.js";
 import { showLinks } from "./links.js";
@@ -40,13 +41,13 @@ async function askForToken(refusal) {
 async function refresh() {
   const totals = await getTotals();
   const damage = totals.storage_damaged > 0 ? STORAGE_DAMAGE : "";
-  enter("Live", totals.storage_healthy ? damage : STORAGE_TROUBLE);
+  enter("Live", totals.storage_healthy ? clusterTrouble(totals) || damage : STORAGE_TROUBLE);
   showTotals(totals);
   showOverruns(totals);
   showLinks(totals);
   offerRace(totals);
   // Ranking all sessions is work for the broker, which a tab that nobody sees can spare it.
-  if (!document.hidden) await Promise.all([refreshSessions(), refreshGroups(totals)]);
+  if (!document.hidden) await Promise.all([refreshSessions(), refreshGroups(totals), refreshCluster(totals)]);
 }
 
 for (;;) {

@@ -21,6 +21,7 @@ const CAUSES = {
   control_character: "A control character in the topic or a property",
   disk_full: "The store’s limit was reached",
   disk_failed: "The disk did not take it",
+  no_quorum: "No majority of the voters was in reach",
   damaged: "Its record in the store was damaged",
   expired: "It expired while it waited",
   superseded: "A newer value replaced it",

@@ -21,6 +21,7 @@ import (
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 	"github.com/rs/zerolog"
 	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
 )
 
 const (
@@ -90,6 +91,9 @@ func Open(options Options) (*Log, error) {
 		Path: filepath.Join(options.Folder, "log.db"), MsgpackUseNewTimeFormat: true,
 		BoltOptions: &bbolt.Options{Timeout: time.Second, NoFreelistSync: true, FreelistType: bbolt.FreelistMapType},
 	})
+	if errors.Is(err, bolterrors.ErrInvalid) || errors.Is(err, bolterrors.ErrChecksum) {
+		return nil, errStartBlank("its log cannot be read")
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -152,8 +156,11 @@ func (l *Log) identify() (raft.ServerID, error) {
 	return raft.ServerID(id), nil
 }
 
+// ErrDamaged is in the errors of Open that a blank folder mends.
+var ErrDamaged = errors.New("move the folder away, and this node catches up from the others")
+
 func errStartBlank(cause string) error {
-	return fmt.Errorf("%s; move the folder away, and this node catches up from the others", cause)
+	return fmt.Errorf("%s; %w", cause, ErrDamaged)
 }
 
 func nameOf(id raft.ServerID) string {
@@ -178,6 +185,9 @@ func (l *Log) Leader() string {
 	_, id := l.raft.LeaderWithID()
 	return nameOf(id)
 }
+
+// Healthy tells whether the last write to the log succeeded.
+func (l *Log) Healthy() bool { return !l.progress.failing.Load() }
 
 // HandOver makes another voter the leader, if this node is.
 func (l *Log) HandOver() {

@@ -153,6 +153,22 @@ func (l *Log) Members() (members []Member) {
 	return members
 }
 
+// Voters returns the names of those that have a vote now, sorted.
+func (l *Log) Voters() (names []string) {
+	for _, s := range l.servers() {
+		if isVoter(s) {
+			names = append(names, nameOf(s.ID))
+		}
+	}
+	slices.Sort(names)
+	return names
+}
+
+// IsMember tells whether a node holds the log, with a vote or without.
+func (l *Log) IsMember(node string) bool {
+	return slices.ContainsFunc(l.servers(), func(s raft.Server) bool { return nameOf(s.ID) == node })
+}
+
 // Lag returns how many committed entries this node has yet to apply.
 func (l *Log) Lag() uint64 {
 	committed := l.raft.CommitIndex()

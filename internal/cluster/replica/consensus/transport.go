@@ -2,6 +2,7 @@ package consensus
 
 import (
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -71,6 +72,8 @@ func (t *transport) RequestVote(id raft.ServerID, to raft.ServerAddress, request
 
 // progress is how far this node has stored and applied the log.
 type progress struct {
+	failing atomic.Bool // the last write
+
 	mu              sync.Mutex
 	stored, applied uint64
 	changed         chan struct{}
@@ -113,7 +116,7 @@ func (w *watchedEntries) StoreLog(entry *raft.Log) error { return w.StoreLogs([]
 
 func (w *watchedEntries) StoreLogs(entries []*raft.Log) error {
 	err := w.LogStore.StoreLogs(entries)
-	if err == nil && len(entries) > 0 {
+	if w.progress.failing.Store(err != nil); err == nil && len(entries) > 0 {
 		w.progress.set(&w.progress.stored, entries[len(entries)-1].Index)
 	} else if err != nil && w.failures.Allow() {
 		w.log.Error().Err(err).Msg("cannot write the replicated log, so this node does not count toward a quorum; free some space, or mend storage.path")

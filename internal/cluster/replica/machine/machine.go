@@ -36,6 +36,8 @@ type Machine struct {
 	connected int
 	nextDue   time.Time // no will or expiry is due before it; zero if none ever is
 
+	offlineSubscriptions int
+
 	batch   *Batch // in hand
 	outcome Outcome
 }

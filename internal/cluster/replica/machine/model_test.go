@@ -88,7 +88,7 @@ func (r *replica) queue(id string) (all []message.Stored) {
 // dump is all that the machine and its store hold.
 func (r *replica) dump() string {
 	var b bytes.Buffer
-	fmt.Fprintln(&b, r.progress, r.Totals())
+	fmt.Fprintln(&b, r.progress, r.Totals(), r.OfflineSubscriptions())
 	for _, id := range slices.Sorted(slices.Values(r.IDs())) {
 		resumed := r.Resume(r.sessions[id])
 		fmt.Fprintln(&b, id, resumed.User, resumed.Expiry, resumed.Left.UnixNano(), resumed.Will != nil, resumed.WillDelay, resumed.Holder,
@@ -395,10 +395,18 @@ func (c *cluster) check(t *rapid.T) {
 	if got, want := slices.Sorted(slices.Values(c.steady.IDs())), slices.Sorted(maps.Keys(c.sessions)); !slices.Equal(got, want) {
 		t.Fatalf("sessions %v, want %v", got, want)
 	}
+	offline := 0
 	for id, s := range c.sessions {
-		if d := c.steady.Describe(id); d.Epoch != s.epoch || d.Node != s.node || !slices.Equal(d.Queued, []int{len(s.queue[0]), len(s.queue[1])}) {
+		d := c.steady.Describe(id)
+		if s.node == "" {
+			offline += len(d.Subscriptions)
+		}
+		if d.Epoch != s.epoch || d.Node != s.node || !slices.Equal(d.Queued, []int{len(s.queue[0]), len(s.queue[1])}) {
 			t.Fatalf("%s is %+v, want %+v", id, d, s)
 		}
+	}
+	if got := c.steady.OfflineSubscriptions(); got != offline {
+		t.Fatalf("%d offline subscriptions, want %d", got, offline)
 	}
 }
 

@@ -108,6 +108,7 @@ func (m *Machine) list(s *Session, header store.Header, holder Holder) {
 	m.unlist(s)
 	m.held.Add(Cost(&header) - Cost(&s.header))
 	s.header, s.holder = header, holder
+	m.countOffline(s, len(s.subscriptions))
 	if m.sessions[header.ID], m.epochs[holder.Epoch] = s, s; holder.Node != "" {
 		m.connected++
 	}
@@ -117,6 +118,7 @@ func (m *Machine) list(s *Session, header store.Header, holder Holder) {
 }
 
 func (m *Machine) unlist(s *Session) {
+	m.countOffline(s, -len(s.subscriptions))
 	if s.holder.Node != "" {
 		m.connected--
 	}

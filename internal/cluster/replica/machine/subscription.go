@@ -70,6 +70,7 @@ func (m *Machine) subscribe(s *Session, options store.Subscription) {
 		s.subscriptions = slices.Insert(s.subscriptions, i, sub)
 	}
 	s.changes++
+	m.countOffline(s, 1)
 	if m.held.Add(SubscriptionCost(sub.Filter)); !sub.shared() {
 		list, ok := m.index.Get(sub.Filter)
 		if !ok {
@@ -89,6 +90,7 @@ func (m *Machine) unsubscribe(s *Session, i int) {
 
 // unindex moves the last of the filter's subscriptions into the free place.
 func (m *Machine) unindex(sub *subscription) {
+	m.countOffline(sub.session, -1)
 	if m.held.Add(-SubscriptionCost(sub.Filter)); sub.shared() {
 		return
 	}
