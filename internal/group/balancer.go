@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/priomq/priomq/internal/mqtt/message"
-	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/store/enqueue"
 )
 
@@ -20,7 +19,9 @@ type Balancer struct {
 	// Of the message in hand.
 	Steering  Steering
 	steered   bool
+	noting    noting
 	releasing []*Group
+	jobs      []Job
 
 	// Scratch.
 	members    []member
@@ -78,11 +79,13 @@ func (t *Table) steering(m *message.Message) (Steering, error) {
 
 // Deal gives the message in hand to one member of a group. The caller holds the read lock.
 func (b *Balancer) Deal(g *Group, m *message.Message) {
-	if to, as, ok := b.choose(g, m, &b.Steering, m.Received); ok && (b.Steering.reserve == "" || as.ReservedFor != "") {
+	switch to, as, ok := b.choose(g, m, &b.Steering, m.Received); {
+	case b.noting != noteNone && b.noteGroup(g, m, as.Online):
+	case ok && (b.Steering.reserve == "" || as.ReservedFor != ""):
 		b.table.renew(to, as.ReservedFor, m.Received)
 		b.give(to, m, 0, m.Received)
-	} else {
-		b.table.Ledger.Drop(stats.NoMember, m.Level, m.Sender)
+	default:
+		b.dropUndealt(m)
 	}
 }
 
@@ -92,7 +95,7 @@ func (b *Balancer) choose(g *Group, m *message.Message, steering *Steering, now 
 	defer g.mu.Unlock()
 	g.turn = (g.turn + 1) % (1 << 30)
 	chosen, as, ok = b.chooseAmong(g, true, m, steering, now)
-	if as.Online || steering.reserve != "" || len(steering.where) > 0 { // an offline member meets neither
+	if as.Online || steering.needsOnline() {
 		return chosen, as, ok
 	}
 	return b.chooseAmong(g, false, m, steering, now)
@@ -143,7 +146,10 @@ func (b *Balancer) give(to member, m *message.Message, tries uint8, now time.Tim
 		to.remote.sent++
 	}
 	*to.given() = recent{to.given().value(g.fresh, now) + 1, now}
-	g.mu.Unlock()
+	noted := b.note(to, d)
+	if g.mu.Unlock(); noted {
+		return true
+	}
 	accepted := b.batch.Push(queue, d, now)
 	if local {
 		b.table.loadChanged(g)

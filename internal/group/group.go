@@ -90,8 +90,8 @@ func (m member) given() *recent {
 func (t *Table) describe(m member, level int, now time.Time) candidate {
 	as := candidate{ID: m.worker.id, Tier: t.tier, Recent: m.given().value(m.Group.fresh, now)}
 	if m.worker.node == nil {
-		load := m.worker.queue.Load(level)
-		as.Online, as.Queue, as.Ahead, as.Room = load.Online, load.Queue, load.Ahead, load.Room
+		load, coming := m.worker.queue.Load(level), int(m.worker.coming.Load())
+		as.Online, as.Queue, as.Ahead, as.Room = load.Online, load.Queue+coming, load.Ahead+coming, load.Room-coming
 		as.Numbers, as.ReservedFor, _ = m.worker.state(now)
 	} else if as.Tier = m.worker.node.Tier(); m.remote != nil {
 		m.remote.describe(&as, level, now)

@@ -16,14 +16,14 @@ const mostTries = 10
 func (b *Balancer) Disconnected(w *Worker) {
 	w.reset()
 	if w.node == nil {
-		b.withdraw(w.queue, w.memberships)
+		b.withdraw(w, w.queue, w.memberships)
 		return
 	}
 	for _, ms := range w.memberships {
 		ms.loseRemotes()
 	}
 	for level := range b.table.Ledger.Levels {
-		b.withdraw(w.node.Lane(level), w.memberships)
+		b.withdraw(w, w.node.Lane(level), w.memberships)
 	}
 }
 
@@ -35,12 +35,12 @@ func (b *Balancer) Unsubscribed(ms *Membership) {
 	b.lock.Lock()
 	stored := b.table.newRecall(ms)
 	b.lock.Unlock()
-	if b.withdraw(ms.worker.queue, []*Membership{ms}); stored != nil {
+	if b.withdraw(ms.worker, ms.worker.queue, []*Membership{ms}); stored != nil {
 		b.table.recallAfter(0, stored)
 	}
 }
 
-func (b *Balancer) withdraw(from enqueue.Queue, memberships []*Membership) {
+func (b *Balancer) withdraw(w *Worker, from enqueue.Queue, memberships []*Membership) {
 	if len(memberships) == 0 {
 		return
 	}
@@ -53,10 +53,11 @@ func (b *Balancer) withdraw(from enqueue.Queue, memberships []*Membership) {
 		b.table.unbalance(ms.Group, 0) // some may be on disk
 		b.table.loadChanged(ms.Group)
 	}
-	b.batch.Begin(from.Disk) // so that a job leaves one member and reaches the other in one commit
+	b.beginMove(w, from)
+	defer b.endMove(w)
 	for _, d := range from.Withdraw(func(share string) bool { return served[share] }) {
 		if b.place(d, true) != placed {
-			b.batch.Push(from, d, time.Now())
+			b.putBack(w, from, d)
 		}
 	}
 	for _, ms := range memberships {
@@ -106,7 +107,12 @@ func (b *Balancer) pass(to member, d message.Delivery, now time.Time) bool {
 		b.table.Ledger.Drop(stats.Abandoned, d.Level, d.Sender)
 		return true
 	}
-	return b.give(to, d.Message, d.Via.Tries, now)
+	before := len(b.jobs)
+	accepted := b.give(to, d.Message, d.Via.Tries, now)
+	if len(b.jobs) > before {
+		b.jobs[before].Delivery = d
+	}
+	return accepted
 }
 
 // addressee returns the member here that another node chose for a job, if it may still have it.

@@ -45,7 +45,7 @@ func (b *Balancer) rehome(id string, orphans []message.Delivery, until time.Time
 	var waiting *control.Outbox // which keeps them within the budgets
 	for _, d := range orphans {
 		switch {
-		case b.reassign(d):
+		case b.reassign(d), t.keepOrphan(d):
 		case t.groups[d.Via.Share] == nil:
 			t.Ledger.Drop(stats.SessionEnded, d.Level, id)
 		case d.QoS == 0 || !now.Before(until):

@@ -76,7 +76,7 @@ func (b *Balancer) prepareRecall(r *recall) (more, congested bool) {
 	}
 	t, g := b.table, r.from.Group
 	level, more := r.Level()
-	b.withdraw(r.from.worker.queue, []*Membership{r.from})
+	b.withdraw(r.from.worker, r.from.worker.queue, []*Membership{r.from})
 	b.lock.Lock()
 	defer b.lock.Unlock()
 	return more && t.anyOnline(g), t.congested(g, level)
@@ -90,8 +90,9 @@ func (t *Table) recallPage(r *recall) bool {
 		t.inBackground(func(b *Balancer) {
 			b.lock.Lock()
 			defer b.lock.Unlock()
-			b.batch.Begin(r.from.worker.queue.Disk) // so that a job leaves one member and reaches the other in one commit
+			b.beginMove(r.from.worker, r.from.worker.queue)
 			defer b.batch.Commit()
+			defer b.endMove(r.from.worker)
 			for _, d := range page {
 				if d.Via == nil || d.Via.Share != r.from.Group.filter {
 					continue

@@ -42,6 +42,7 @@ type Description struct {
 	Grant    auth.Grant
 	QoS      byte
 	Online   bool
+	Logged   bool // the replicated log has its queue
 	Numbers  map[string]float64
 	Held     string // the key that it is reserved for
 	HeldFor  time.Duration
@@ -114,7 +115,7 @@ func (t *Table) Describe(filter string) (members []Description) {
 		if w.node != nil {
 			continue
 		}
-		d := Description{ID: w.id, User: w.user, Grant: w.granted(), QoS: g.memberships[i].qos}
+		d := Description{ID: w.id, User: w.user, Grant: w.granted(), QoS: g.memberships[i].qos, Logged: w.keeper != nil}
 		for level := range t.Ledger.Levels {
 			d.Loads = append(d.Loads, w.queue.Load(level))
 		}

@@ -28,7 +28,7 @@ func (b *Balancer) reserve(g *Group, m *message.Message) {
 		b.lock.Lock()
 		defer b.lock.Unlock()
 		to, as, ok := b.choose(g, m, &b.Steering, time.Now())
-		return to, ok && as.ReservedFor == ""
+		return to, ok && as.ReservedFor == "" && !b.table.inMinority() // the majority may give the key to another
 	}
 	if _, needed := choose(); !needed {
 		return

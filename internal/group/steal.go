@@ -135,7 +135,11 @@ func (b *Balancer) steal(victim *Membership, level int, now time.Time) control.S
 		return best >= 0
 	}
 	from := victim.worker.queueFor(level)
-	b.batch.Begin(from.Disk) // so that a job leaves one member and reaches the other in one commit
+	if victim.worker.keeper != nil && b.table.inMinority() { // a job would be with neither until there is a quorum
+		return control.Kept
+	}
+	b.beginMove(victim.worker, from)
+	defer b.endMove(victim.worker)
 	for {
 		d, found := from.Steal(level, victim.Group.filter, wanted)
 		if found != control.Stolen {
@@ -144,7 +148,7 @@ func (b *Balancer) steal(victim *Membership, level int, now time.Time) control.S
 		t := &b.takers[best]
 		t.Room, t.Ahead, t.Queue = t.Room-1, t.Ahead+1, t.Queue+1
 		if b.table.loadChanged(victim.Group); !b.pass(t.member, d, now) {
-			b.batch.Push(from, d, now)
+			b.putBack(victim.worker, from, d)
 			t.Room = 0
 		}
 		if t.Room == 0 {

@@ -56,6 +56,9 @@ func (s *Steering) Key() string {
 // ReserveNone sends the message to its key's member if it has one, and else to any.
 func (s *Steering) ReserveNone() { s.release, s.reserve = s.Key(), "" }
 
+// needsOnline tells whether the message asks for what no offline member has.
+func (s *Steering) needsOnline() bool { return s.reserve != "" || len(s.where) > 0 }
+
 // binds tells whether a message must stay with the member that was chosen for it.
 func (s *Steering) binds() bool { return s.mode == byMin || s.mode == byMax || s.Key() != "" }
 

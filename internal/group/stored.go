@@ -93,7 +93,7 @@ func (b *Balancer) rehomePage(s *storedOrphans) (more bool) {
 // congested tells whether more jobs would only pile up in memory. The caller holds the read lock.
 func (t *Table) congested(g *Group, level int) (congested bool) {
 	for m, as := range t.survey(g, g.online(0), level) {
-		if as.Online && (as.Room > 0 || m.worker.queue.Disk != nil) {
+		if as.Online && (as.Room > 0 || m.worker.queue.Disk != nil || m.logged()) {
 			return false
 		}
 		congested = congested || as.Online

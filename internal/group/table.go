@@ -35,6 +35,7 @@ type Table struct {
 	Options
 	tier    string
 	cluster Cluster // or nil
+	log     Log     // or nil
 	rules   atomic.Pointer[AccessRules]
 	groups  map[string]*Group // by whole filter
 	count   atomic.Int64      // the length of groups
@@ -48,6 +49,9 @@ func NewTable(options Options) *Table { return &Table{Options: options, groups: 
 
 // Place says where the broker stands, before the first Join. The cluster may be nil.
 func (t *Table) Place(tier string, cluster Cluster) { t.tier, t.cluster = tier, cluster }
+
+// Tier returns this broker's.
+func (t *Table) Tier() string { return t.tier }
 
 // Close ends the work of timers.
 func (t *Table) Close() {

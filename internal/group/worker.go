@@ -5,6 +5,7 @@ import (
 	"maps"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/priomq/priomq/internal/auth"
@@ -24,6 +25,10 @@ type Worker struct {
 	node        Node          // nil unless it is a proxy
 	memberships []*Membership // read by its own connection, or under the read lock
 	offline     bool          // changed and read by whoever may Join it
+
+	keeper  Keeper       // nil unless the log has its queue
+	coming  atomic.Int32 // jobs that this node has chosen it for, and the log has yet to bring
+	arrival debounce
 
 	mu      sync.Mutex
 	numbers map[string]float64 // replaced, never changed

@@ -28,6 +28,7 @@ type Publisher struct {
 	entry     *Entry       // the same
 	keeper    Keeper       // of its session, or nil
 	skipsLog  bool
+	onlyJobs  bool
 }
 
 // NewPublisher returns one that has no session, and needs no closing.

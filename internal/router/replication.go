@@ -1,8 +1,11 @@
 package router
 
 import (
+	"slices"
+
 	"github.com/priomq/priomq/control"
 	"github.com/priomq/priomq/internal/auth"
+	"github.com/priomq/priomq/internal/group"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 	"github.com/priomq/priomq/internal/stats"
@@ -12,10 +15,9 @@ import (
 // Log stores QoS 1 and 2 messages for the sessions that a Keeper holds, and delivers them
 // to those sessions itself. None of its methods waits.
 type Log interface {
+	group.Log
 	// Wants tells whether such a session may subscribe to a message.
 	Wants(m *message.Message) bool
-	// Available tells whether an entry has a chance.
-	Available() bool
 	// HasRoom tells whether the publisher of a lossless message need not wait.
 	HasRoom(m *message.Message) bool
 	// Crowded tells whether publishers have run far ahead of it.
@@ -31,10 +33,13 @@ type Entry struct {
 	Answerable, Awaited bool
 	Offered, Accepted   int
 	Local               *store.Commit
+	Jobs                []group.Job
+	OnlyJobs            bool // the Log has served the other subscriptions
 }
 
 // Keeper holds a persistent session outside the router, which has it only while it is connected.
 type Keeper interface {
+	group.Keeper
 	// Open gives a new outbox its journal, and returns the rest of the session.
 	Open(*control.Outbox) (subscriptions []store.Subscription, unreleased []uint16)
 	Subscribe(sub store.Subscription, added bool) *wire.Fault
@@ -48,13 +53,20 @@ type Keeper interface {
 const LoggedQoS = 3
 
 // Replicate must precede all clients.
-func (r *Router) Replicate(log Log) { r.log = log }
+func (r *Router) Replicate(log Log) {
+	r.log = log
+	r.groups.Replicate(log)
+}
 
 // SkipLog is for a publisher whose messages have been offered to the Log already.
 func (p *Publisher) SkipLog() { p.skipsLog = true }
 
+// LogOnlyJobs is for a publisher whose messages the Log has delivered already, but not to groups.
+func (p *Publisher) LogOnlyJobs() { p.onlyJobs = true }
+
 // keep gives a new session what its keeper holds. The caller holds Router.mu.
 func (r *Router) keep(s *Session, keeper Keeper) {
+	r.groups.Keep(s.worker, keeper)
 	subscriptions, unreleased := keeper.Open(s.queue.Outbox)
 	s.keeper = keeper
 	s.queue.Restrict(func(topic string) bool { return s.access.Load().MayRead(topic) })
@@ -69,21 +81,43 @@ func (p *Publisher) logged(sub *Subscription, m *message.Message) bool {
 // routeLogged is Route for a broker that has a Log.
 func (p *Publisher) routeLogged(m *message.Message, answerable bool) wire.Code {
 	log := p.router.log
-	if !m.Retain && (m.QoS < 2 || p.keeper == nil) && !log.Wants(m) {
+	shares, reserves := log.Groups(m), p.Jobs.Steering.Reserves() && p.router.matchesGroup(m)
+	needed := !p.onlyJobs && (m.Retain || m.QoS == 2 && p.keeper != nil || log.Wants(m))
+	if !needed && !reserves && len(shares) == 0 {
 		return p.routeHere(m, answerable)
 	}
+	var code wire.Code
+	p.Jobs.BeginLogged()
 	switch p.Offered, p.Accepted = 0, 0; {
-	case log.Available() || p == &p.router.own:
-		if code := p.routeHere(m, answerable); code.Failed() && p.Offered == 0 {
-			return code // the retained store has no room
+	case log.Available() || p == &p.router.own || p.onlyJobs:
+		if code = p.routeHere(m, answerable); code.Failed() && p.Offered == 0 {
+			needed, shares = false, nil // the retained store has no room
 		}
 	case m.QoS == 1: // its publisher will be refused and may send it again, which only QoS 1 allows for
 		live := *m
 		live.Retain = false
-		p.routeHere(&live, false)
+		code = p.routeHere(&live, false)
+	default:
+		needed, shares = true, nil
 	}
-	p.entry = &Entry{Message: m, From: p.keeper, Answerable: answerable, Awaited: p.Awaited, Offered: p.Offered, Accepted: p.Accepted}
+	jobs := p.Jobs.EndLogged(m, shares)
+	needed = needed || reserves && (p.Offered > 0 || !log.Available())
+	if !needed && !slices.ContainsFunc(jobs, func(j group.Job) bool { return j.Member != "" }) {
+		return code
+	}
+	p.entry = &Entry{
+		Message: m, From: p.keeper, Answerable: answerable, Awaited: p.Awaited, Offered: p.Offered, Accepted: p.Accepted,
+		Jobs: jobs, OnlyJobs: p.onlyJobs,
+	}
 	return wire.Success
+}
+
+func (r *Router) matchesGroup(m *message.Message) (yes bool) {
+	r.index.each(m.Topic, func(sub *Subscription) {
+		_, shared := sub.to.(groupRecipient)
+		yes = yes || shared
+	})
+	return yes
 }
 
 // commit ends the message in hand, on this broker's disk and in the Log.

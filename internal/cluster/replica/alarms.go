@@ -11,6 +11,7 @@ import (
 	"github.com/priomq/priomq/control"
 	"github.com/priomq/priomq/internal/cluster/replica/express"
 	"github.com/priomq/priomq/internal/cluster/replica/machine"
+	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 )
 
@@ -33,14 +34,20 @@ type alarms struct {
 // alarm is a copy that has come ahead of the log.
 type alarm struct {
 	*machine.Publish
-	given map[*journal]*earlyEntry
+	given map[taker]*earlyEntry
 }
 
-func (a *alarm) givenTo(j *journal) *earlyEntry {
+// taker is a session, which may get one copy for its plain subscriptions and one for each group.
+type taker struct {
+	*journal
+	share string
+}
+
+func (a *alarm) givenTo(j *journal, d message.Delivery) *earlyEntry {
 	if a == nil {
 		return nil
 	}
-	return a.given[j]
+	return a.given[taker{j, shareOf(d)}]
 }
 
 func (a *alarms) follow(node machine.Node) {
@@ -125,7 +132,7 @@ func (r *Replica) takeCopy(batch *machine.Batch, p *machine.Publish, wakes *cont
 // giveAll delivers copies to the subscribers that are connected here.
 func (r *Replica) giveAll(released []*alarm, wakes *control.Wakes) {
 	for _, a := range released {
-		for _, to := range r.machine().Recipients(a.Message, r.options.Name) {
+		for _, to := range append(r.machine().Recipients(a.Message, r.options.Name), r.machine().Chosen(a.Publish, r.options.Name)...) {
 			switch j := r.journal(to.Epoch); {
 			case j == nil:
 			case j.caughtUp == to.Changes+1 && a.give(j, to, wakes):
@@ -142,11 +149,13 @@ func (r *Replica) catchUp(j *journal, changes uint64, wakes *control.Wakes) {
 		return
 	}
 	for a := range r.alarms.sequencer.Early() {
-		if a.given[j] != nil {
-			continue
-		}
 		if to, wanted := r.machine().Recipient(a.Message, j.epoch); wanted && !a.give(j, to, wakes) {
 			return
+		}
+		for _, to := range r.machine().Chosen(a.Publish, r.options.Name) {
+			if to.Epoch == j.epoch && !a.give(j, to, wakes) {
+				return
+			}
 		}
 	}
 	j.caughtUp = changes + 1
@@ -154,15 +163,15 @@ func (r *Replica) catchUp(j *journal, changes uint64, wakes *control.Wakes) {
 
 // give tells whether later copies may follow.
 func (a *alarm) give(j *journal, to machine.Recipient, wakes *control.Wakes) bool {
-	if _, denied := slices.BinarySearch(a.Denied, to.Header.ID); denied || a.given[j] != nil {
+	if _, denied := slices.BinarySearch(a.Denied, to.Header.ID); denied || a.givenTo(j, to.Delivery) != nil {
 		return true
 	}
 	entry := j.deliverEarly(to.Delivery, wakes)
 	if entry != nil && a.given == nil {
-		a.given = map[*journal]*earlyEntry{}
+		a.given = map[taker]*earlyEntry{}
 	}
 	if entry != nil {
-		a.given[j] = entry
+		a.given[taker{j, shareOf(to.Delivery)}] = entry
 	}
 	return entry != nil
 }

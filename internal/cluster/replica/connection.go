@@ -46,7 +46,7 @@ func (c *connection) register(seen uint64) <-chan registration {
 func (c *connection) proposeConnect(answer chan<- registration) {
 	r, epoch := c.replica, c.replica.epochs.Add(1)
 	c.epoch, r.byEpoch[epoch] = epoch, c
-	p := proposal{command: &machine.Connect{Epoch: epoch, Seen: c.seen, CleanStart: c.cleanStart, Header: c.header}}
+	p := proposal{command: &machine.Connect{Epoch: epoch, Seen: c.seen, CleanStart: c.cleanStart, Header: c.header, Tier: r.router.Groups().Tier()}}
 	p.applied = func(o *machine.Outcome) { answer <- c.registered(epoch, o) }
 	if c.persistent {
 		p.abandoned = func(bool) { answer <- refused }

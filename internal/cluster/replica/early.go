@@ -72,6 +72,7 @@ func (j *journal) deliverEarly(d message.Delivery, wakes *control.Wakes) (e *ear
 		e = j.early.add(last+1, d)
 		return last + 1
 	}, time.Now(), wakes)
+	j.noteJob(d)
 	return e
 }
 

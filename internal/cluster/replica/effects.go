@@ -17,7 +17,7 @@ type effects struct {
 
 func newEffects(r *Replica) effects {
 	e := effects{Replica: r, publisher: r.router.NewPublisher(), inbound: r.node.NewInbound()}
-	e.publisher.SkipLog()
+	e.publisher.LogOnlyJobs()
 	return e
 }
 
@@ -53,7 +53,7 @@ func (e *effects) act(b *machine.Batch, command machine.Command, outcome *machin
 	} else {
 		e.deliver(outcome.Entries, nil, &e.wakes)
 	}
-	if e.wakes.Urgent() {
+	if e.handOut(outcome.Handouts); e.wakes.Urgent() {
 		e.wakes.Flush()
 	}
 	for i := 0; proposed && i < len(outcome.Drops); i++ {
@@ -84,7 +84,7 @@ func (e *effects) announceWill(will *message.Message, proposed bool) {
 }
 
 func (e *effects) published(origin string, p *machine.Publish, outcome *machine.Outcome) {
-	if p.Message.Retain && !outcome.Stale {
+	if p.Message.Retain && !outcome.Stale && !p.OnlyJobs {
 		e.inbound.Retain(p.Message)
 		e.backfill(p.Message, outcome.Entries, &e.wakes)
 	}
@@ -121,7 +121,7 @@ func (r *Replica) deliver(entries []machine.Entry, early *alarm, wakes *control.
 		}
 		if j := r.journal(entry.Epoch); j == nil {
 			continue
-		} else if given := early.givenTo(j); given != nil {
+		} else if given := early.givenTo(j, entry.Delivery); given != nil {
 			j.confirm(given, entry.Order)
 		} else {
 			j.deliver(entry.Order, entry.Delivery, wakes)

@@ -30,6 +30,9 @@ type journal struct {
 	flights []message.Stored
 	outbox  *control.Outbox
 	push    control.PushStored
+	arrived func(*message.Message)
+
+	moving sync.Mutex // from BeginMove to EndMove
 
 	mu sync.Mutex
 	// confirmed is an order that the machine has reached. The outbox's own stay within a step of it.
@@ -39,6 +42,9 @@ type journal struct {
 	early     earlyEntries
 	progress  *openProgress        // or nil
 	pending   []store.Subscription // on their way into the log
+
+	withholding bool
+	withheld    map[jobKey]uint64 // the orders of the jobs that have left the outbox during a move
 }
 
 func newJournal(c *connection, epoch uint64, o *machine.Outcome) *journal {
@@ -95,6 +101,7 @@ func (j *journal) deliver(order uint64, d message.Delivery, wakes *control.Wakes
 	defer j.opening.Unlock()
 	if j.outbox != nil {
 		j.push(d, func(uint64) uint64 { return order }, time.Now(), wakes)
+		j.noteJob(d)
 	} else {
 		j.resumed.LastOrder = order
 		j.resumed.Queued[d.Level]++
@@ -150,7 +157,7 @@ func (j *journal) Forget(order uint64, d message.Delivery) {
 	if e := j.early.remove(order); e != nil {
 		order = e.logged
 	}
-	if order != 0 {
+	if order != 0 && !j.withhold(order, d) {
 		j.proposeRemoval(order, d.Level, store.EntrySize(d.Message))
 	}
 }
@@ -158,6 +165,7 @@ func (j *journal) Forget(order uint64, d message.Delivery) {
 // Sync implements control.Journal. If the connection has lost its session, it returns only when that
 // has left: what follows a Sync must never reach the client unless the next connection will know of it.
 func (j *journal) Sync() {
+	j.awaitMove()
 	holds := make(chan struct{})
 	j.replica.propose(proposal{command: &machine.Check{Epoch: j.epoch}, applied: func(o *machine.Outcome) {
 		if !o.Stale {

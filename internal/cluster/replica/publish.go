@@ -44,7 +44,7 @@ func (r *Replica) Wants(m *message.Message) bool {
 // HasRoom implements router.Log.
 func (r *Replica) HasRoom(m *message.Message) bool {
 	sessions := r.machine()
-	return !r.Available() || !r.Crowded() && !slices.ContainsFunc(sessions.Recipients(m, ""), func(to machine.Recipient) bool {
+	return !r.Available() || !r.Crowded() && r.groupsHaveRoom(m) && !slices.ContainsFunc(sessions.Recipients(m, ""), func(to machine.Recipient) bool {
 		return r.mayRead(to, m) && !sessions.HasRoom(to.Session, m, r.options.Limits)
 	})
 }
@@ -85,6 +85,7 @@ func (r *Replica) denied(m *message.Message) (ids []string) {
 func (r *Replica) Append(e router.Entry) *store.Commit {
 	m, commit := e.Message, store.Elsewhere(e.Local)
 	publish := &machine.Publish{Message: m, Awaited: e.Awaited, Answerable: e.Answerable && e.Accepted == 0, Denied: r.denied(m)}
+	publish.Jobs, publish.OnlyJobs = r.choices(e.Jobs), e.OnlyJobs
 	if j, ok := e.From.(*journal); ok {
 		if publish.Epoch = j.epoch; m.QoS == 2 {
 			publish.PacketID = e.PacketID
@@ -97,8 +98,12 @@ func (r *Replica) Append(e router.Entry) *store.Commit {
 			commit.End(0, errNoQuorum)
 		}
 	}
-	p := proposal{command: publish, bytes: m.Cost(), abandoned: refuse, applied: func(o *machine.Outcome) {
-		switch {
+	abandoned := func(inDoubt bool) {
+		settleAll(e.Jobs)
+		refuse(inDoubt)
+	}
+	p := proposal{command: publish, bytes: m.Cost(), abandoned: abandoned, applied: func(o *machine.Outcome) {
+		switch settleAll(e.Jobs); {
 		case o.Stale:
 			refuse(publish.Epoch != 0)
 		case publish.Answerable && o.Offered > 0 && o.Accepted == 0:
@@ -107,7 +112,7 @@ func (r *Replica) Append(e router.Entry) *store.Commit {
 			commit.End(e.Offered-e.Accepted+o.Offered-o.Accepted, nil)
 		}
 	}}
-	if m.Level == 0 && m.QoS == 1 {
+	if m.Level == 0 && m.QoS == 1 && !e.OnlyJobs {
 		r.proposeAlarm(p, publish)
 	} else {
 		r.enqueue(p, m.Level == 0)
@@ -119,7 +124,7 @@ func (r *Replica) Append(e router.Entry) *store.Commit {
 // old one, and whose subscription comes later in the log.
 func (r *Replica) backfill(m *message.Message, served []machine.Entry, wakes *control.Wakes) {
 	for _, j := range r.subscribers() {
-		if !slices.ContainsFunc(served, func(e machine.Entry) bool { return e.Epoch == j.epoch }) {
+		if !slices.ContainsFunc(served, func(e machine.Entry) bool { return e.Epoch == j.epoch && shareOf(e.Delivery) == "" }) && r.router.Groups().OnTier(m) {
 			j.backfill(m, wakes)
 		}
 	}

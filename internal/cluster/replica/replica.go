@@ -4,7 +4,7 @@
 // a persistent session only while its client is connected, and this package feeds its outbox from that copy. QoS 0,
 // and all that is for clean sessions and bridges, goes by the mesh as it does without voters.
 //
-// Locks nest in this order: the router's, alarms.mu, journal.opening, an outbox's, journal.mu, Replica.mu.
+// Locks nest in this order: the router's, journal.moving, alarms.mu, journal.opening, an outbox's, journal.mu, Replica.mu.
 package replica
 
 import (
@@ -99,6 +99,7 @@ func Open(options Options) (*Replica, error) {
 	r.ctx, r.stop = context.WithCancel(context.Background())
 	r.running.Go(r.submit)
 	r.running.Go(r.tick)
+	r.running.Go(r.moveStranded)
 	return r, nil
 }
 

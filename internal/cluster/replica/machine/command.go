@@ -47,6 +47,7 @@ type Connect struct {
 	Seen       uint64
 	CleanStart bool
 	Header     store.Header
+	Tier       string // of the node
 }
 
 // Check changes nothing. It is stale if a connection has lost its session.
@@ -87,6 +88,8 @@ type Publish struct {
 	// Answerable tells that the publisher learns of a refusal, and then sends no PUBREL.
 	Answerable bool
 	Denied     []string // the subscribers that may not read it, sorted
+	Jobs       []Job
+	OnlyJobs   bool // all other subscriptions have had it
 }
 
 // Release ends an inbound QoS 2 exchange.

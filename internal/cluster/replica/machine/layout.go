@@ -1,6 +1,10 @@
 package machine
 
-import "reflect"
+import (
+	"reflect"
+
+	"github.com/priomq/priomq/internal/mqtt/message"
+)
 
 // The layouts of a batch and its commands, in the log.
 
@@ -37,6 +41,7 @@ func (h *Connect) code(c *coder) {
 	number(c, &h.Seen)
 	hasWill := h.Header.Will != nil
 	c.flags(&h.CleanStart, &hasWill)
+	c.text(&h.Tier)
 	c.text(&h.Header.ID)
 	c.text(&h.Header.User)
 	c.text(&h.Header.Grant)
@@ -76,7 +81,8 @@ func (p *Publish) code(c *coder) {
 	number(c, &p.Epoch)
 	number(c, &p.PacketID)
 	number(c, &p.Express)
-	c.flags(&p.Awaited, &p.Answerable)
+	c.flags(&p.Awaited, &p.Answerable, &p.OnlyJobs)
+	list(c, &p.Jobs, func(job *Job) { job.code(c) })
 	list(c, &p.Denied, c.text)
 	c.message(&p.Message)
 }
@@ -89,7 +95,10 @@ func (r *Release) code(c *coder) {
 func (a *Add) code(c *coder) {
 	number(c, &a.Epoch)
 	number(c, &a.Order)
-	d := &a.Delivery
+	c.delivery(&a.Delivery)
+}
+
+func (c *coder) delivery(d *message.Delivery) {
 	number(c, &d.QoS)
 	c.flags(&d.Retain)
 	if optional(c, &d.Via) {
@@ -130,7 +139,9 @@ func (p *progress) code(c *coder) {
 func (h *Holder) code(c *coder) {
 	number(c, &h.Epoch)
 	c.text(&h.Node)
-	c.flags(&h.Persistent)
+	c.flags(&h.Persistent, &h.Worker)
+	c.text(&h.Tier)
+	number(c, &h.Moved)
 }
 
 func encode(record interface{ code(*coder) }) []byte {

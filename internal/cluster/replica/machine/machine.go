@@ -33,6 +33,7 @@ type Machine struct {
 	sessions  map[string]*Session
 	epochs    map[uint64]*Session
 	index     topic.Tree[*subscribers]
+	groups    groups
 	connected int
 	nextDue   time.Time // no will or expiry is due before it; zero if none ever is
 
@@ -68,7 +69,8 @@ type Outcome struct {
 	// Offered and Accepted count the sessions of a Publish.
 	Offered, Accepted int
 
-	Entries   []Entry  // what was queued for connected sessions
+	Entries   []Entry // what was queued for connected sessions
+	Handouts  []Handout
 	Displaced []uint64 // the epochs of connections that have lost their session
 	Wills     []*message.Message
 	Drops     []Drop

@@ -110,7 +110,8 @@ type model struct {
 
 type modelSession struct {
 	epoch             uint64
-	node              string
+	node, tier        string
+	worker, ended     bool
 	expiry, willDelay uint32
 	left              time.Time
 	will              *message.Message
@@ -127,7 +128,7 @@ func (m *model) publish(msg *message.Message) {
 				qos = max(qos, min(granted, msg.QoS))
 			}
 		}
-		if qos > 0 {
+		if qos > 0 && s.onTier(msg) {
 			s.queue[msg.Level] = append(s.queue[msg.Level], fmt.Sprint(string(msg.Payload), "@", qos))
 		}
 	}
@@ -142,7 +143,10 @@ func (m *model) sendWill(s *modelSession) {
 
 func (m *model) end(id string) {
 	s := m.sessions[id]
-	delete(m.sessions, id)
+	if delete(m.sessions, id); s.worker && !s.ended && len(s.queue[0])+len(s.queue[1]) > 0 {
+		s.ended, s.node, s.expiry, s.subscriptions = true, "", forever, nil
+		m.sessions[fmt.Sprint(endedPrefix, s.epoch)] = s
+	}
 	m.sendWill(s)
 }
 
@@ -203,7 +207,7 @@ func (c *cluster) message(t *rapid.T) *message.Message {
 var (
 	anyNode    = rapid.SampledFrom([]string{"n1", "n2"})
 	anyID      = rapid.SampledFrom([]string{"x", "y", "z"})
-	anyFilter  = rapid.SampledFrom([]string{"#", "a/#", "a/+", "c"})
+	anyFilter  = rapid.SampledFrom([]string{"#", "a/#", "a/+", "c", crew, crew})
 	anySeconds = rapid.SampledFrom([]uint32{0, 5, 60, 60})
 )
 
@@ -225,7 +229,7 @@ func (c *cluster) speaker(t *rapid.T) (node string, epoch uint64, id string, s *
 func (c *cluster) connect(t *rapid.T) {
 	c.serial++
 	node, id := anyNode.Draw(t, "node"), anyID.Draw(t, "id")
-	command := &Connect{Epoch: c.serial, CleanStart: rapid.IntRange(0, 4).Draw(t, "clean") == 0, Header: store.Header{ID: id, Expiry: anySeconds.Draw(t, "expiry")}}
+	command := &Connect{Epoch: c.serial, CleanStart: rapid.IntRange(0, 4).Draw(t, "clean") == 0, Tier: node, Header: store.Header{ID: id, Expiry: anySeconds.Draw(t, "expiry")}}
 	if rapid.Bool().Draw(t, "will") {
 		command.Header.Will, command.Header.WillDelay = c.message(t), anySeconds.Draw(t, "delay")
 	}
@@ -245,6 +249,7 @@ func (c *cluster) connect(t *rapid.T) {
 			s = &modelSession{subscriptions: map[string]byte{}, unreleased: map[uint16]bool{}}
 		}
 		h := command.Header
+		s.tier = node
 		c.sessions[id], s.epoch, s.node, s.expiry, s.will, s.willDelay = s, command.Epoch, node, h.Expiry, h.Will, h.WillDelay
 	}
 	c.commit(t, node, stale, command)
@@ -255,7 +260,7 @@ func (c *cluster) actions() map[string]func(*rapid.T) {
 		node, epoch, _, s := c.speaker(t)
 		sub := store.Subscription{Filter: anyFilter.Draw(t, "filter"), QoS: byte(rapid.IntRange(0, 2).Draw(t, "qos")), ID: rapid.Uint32Range(0, 9).Draw(t, "identifier")}
 		if s != nil {
-			s.subscriptions[sub.Filter] = sub.QoS
+			s.subscriptions[sub.Filter], s.worker = sub.QoS, s.worker || sub.Filter == crew && sub.QoS > 0
 		}
 		c.commit(t, node, s == nil, &Subscribe{epoch, sub})
 	}
@@ -265,14 +270,16 @@ func (c *cluster) actions() map[string]func(*rapid.T) {
 		if command.Message.QoS == 2 {
 			command.PacketID = rapid.Uint16Range(1, 2).Draw(t, "packet")
 		}
-		if s != nil && !s.unreleased[command.PacketID] {
+		if c.steer(t, command); s != nil && !s.unreleased[command.PacketID] {
 			c.publish(command.Message)
+			c.deal(command)
 			s.unreleased[command.PacketID] = command.PacketID != 0
 		}
 		c.commit(t, node, s == nil, command)
 	}
 	return map[string]func(*rapid.T){
 		"connect": c.connect, "connect too": c.connect, "subscribe": subscribe, "subscribe too": subscribe, "publish": publish, "publish too": publish,
+		"move": c.move, "move too": c.move, "sweep": c.sweep,
 		"leave": func(t *rapid.T) {
 			node, epoch, id, s := c.speaker(t)
 			command := &Leave{epoch, anySeconds.Draw(t, "expiry"), rapid.Bool().Draw(t, "with will")}
@@ -465,11 +472,12 @@ func TestEveryFieldOfEveryCommandIsEncoded(t *testing.T) {
 		Expires: true, QoS: 2, Retain: true, Latest: true, Lossless: true, State: true,
 	}
 	b := &Batch{Node: "n", Run: 1, Number: 2, Time: time.Unix(6, 7), Limits: Limits{8, 9}, Commands: []Command{
-		&Up{}, &Down{"d", 1, true}, &Connect{1, 2, true, store.Header{ID: "i", User: "u", Grant: "g", Expiry: 3, Will: m, WillDelay: 4}},
+		&Up{}, &Down{"d", 1, true}, &Connect{1, 2, true, store.Header{ID: "i", User: "u", Grant: "g", Expiry: 3, Will: m, WillDelay: 4}, "t"},
+		&Move{1, 2, 3, 4, message.Delivery{Message: m, QoS: 1}, Job{"s", "m", "n", 5}},
 		&Leave{1, 2, true}, &Expire{1}, &Delete{1}, &Check{1}, &Unsubscribe{1, "f"}, &Release{1, 2},
 		&Progress{1, []Sent{{2, Flight{3, true}}}, []Removed{{2, 3, 4}}},
 		&Subscribe{1, store.Subscription{Filter: "f", QoS: 2, NoLocal: true, RetainAsPublished: true, ID: 3}},
-		&Publish{Epoch: 1, PacketID: 2, Message: m, Express: 3, Awaited: true, Answerable: true, Denied: []string{"a", "b"}},
+		&Publish{Epoch: 1, PacketID: 2, Message: m, Express: 3, Awaited: true, Answerable: true, Denied: []string{"a", "b"}, Jobs: []Job{{"s", "m", "n", 5}}, OnlyJobs: true},
 		&Add{1, 2, message.Delivery{Message: m, QoS: 1, Retain: true, Via: &message.Via{IDs: []uint32{3}, Share: "s"}}},
 	}}
 	if len(b.Commands) != len(kinds) {

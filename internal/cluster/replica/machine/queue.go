@@ -28,7 +28,10 @@ func (p *Publish) apply(m *Machine) {
 			return
 		}
 	}
-	m.fanOut(p)
+	if !p.OnlyJobs {
+		m.fanOut(p)
+	}
+	m.deal(p)
 	if refused := m.outcome.Offered > 0 && m.outcome.Accepted == 0; from != nil && p.PacketID != 0 && (!refused || !p.Answerable) {
 		put(&from.unreleased, p.PacketID, struct{}{})
 		from.stored.Receive(p.PacketID)
@@ -115,9 +118,14 @@ func (p *Progress) apply(m *Machine) {
 		s.stored.Sent(sent.Order, sent.PacketID, sent.Released)
 	}
 	for _, r := range p.Removed {
-		_, sent := s.flights[r.Order]
-		delete(s.flights, r.Order)
-		s.stored.Remove(m.level(r.Level), r.Order, sent)
-		m.book(s, m.level(r.Level), -1, -r.Size)
+		m.remove(s, m.level(r.Level), r.Order, r.Size)
 	}
+}
+
+func (m *Machine) remove(s *Session, level int, order uint64, size int64) {
+	_, sent := s.flights[order]
+	delete(s.flights, order)
+	delete(s.tries, order)
+	s.stored.Remove(level, order, sent)
+	m.book(s, level, -1, -size)
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/priomq/priomq/internal/group"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/topic"
 	"github.com/priomq/priomq/internal/store"
@@ -185,7 +186,7 @@ func (m *Machine) Recipient(msg *message.Message, epoch uint64) (r Recipient, wa
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	s := m.epochs[epoch]
-	if s == nil {
+	if s == nil || !s.onTier(group.TierOf(msg)) {
 		return r, false
 	}
 	r = Recipient{Session: s, Holder: s.holder, Header: s.header, Changes: s.changes}

@@ -1,6 +1,7 @@
 package machine
 
 import (
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -25,10 +26,12 @@ type Session struct {
 	holder        Holder
 	subscriptions []*subscription
 	changes       uint64 // rises with each new subscription
+	lastJob       uint64 // while it is offline, no job has a higher order
 
-	// Only the applying goroutine uses these.
+	// Only the applying goroutine uses these, but JobQueue reads them under Machine.mu while the session is offline.
 	unreleased map[uint16]struct{}
 	flights    map[uint64]Flight // by order
+	tries      map[uint64]uint8  // of jobs, by order; not stored, so no command may depend on it
 }
 
 // Holder is the last connection of a session.
@@ -36,6 +39,9 @@ type Holder struct {
 	Epoch      uint64
 	Node       string // empty once it has ended
 	Persistent bool   // the session's subscriptions and queue are in the machine
+	Tier       string // of its node, which holds while the session is offline too
+	Worker     bool   // the session has been in a group, so it may have jobs
+	Moved      uint64 // see Move
 }
 
 // queue sums up the deliveries of one level, flights included.
@@ -107,7 +113,9 @@ func (m *Machine) list(s *Session, header store.Header, holder Holder) {
 	defer m.mu.Unlock()
 	m.unlist(s)
 	m.held.Add(Cost(&header) - Cost(&s.header))
-	s.header, s.holder = header, holder
+	if s.header, s.holder, s.lastJob = header, holder, m.progress.order; holder.Worker {
+		put(&m.groups.workers, s, struct{}{})
+	}
 	m.countOffline(s, len(s.subscriptions))
 	if m.sessions[header.ID], m.epochs[holder.Epoch] = s, s; holder.Node != "" {
 		m.connected++
@@ -127,6 +135,7 @@ func (m *Machine) unlist(s *Session) {
 	}
 	delete(m.sessions, s.header.ID)
 	delete(m.epochs, s.holder.Epoch)
+	delete(m.groups.workers, s)
 }
 
 // save is list, on disk too.
@@ -170,7 +179,7 @@ func (c *Connect) apply(m *Machine) {
 	if m.outcome.Present = s != nil; s == nil {
 		s = m.newSession(m.disk.NewSession())
 	}
-	m.save(s, c.Header, Holder{Epoch: c.Epoch, Node: m.batch.Node, Persistent: m.outcome.Present || c.Header.Expiry > 0})
+	m.save(s, c.Header, Holder{Epoch: c.Epoch, Node: m.batch.Node, Persistent: m.outcome.Present || c.Header.Expiry > 0, Tier: c.Tier, Worker: s.holder.Worker})
 	m.outcome.Session = s
 }
 
@@ -257,8 +266,12 @@ func earlier(a, b time.Time) time.Time {
 
 // end removes an offline session, and publishes the will that it still has.
 func (m *Machine) end(s *Session) {
+	had := slices.Clone(s.subscriptions)
 	for len(s.subscriptions) > 0 {
 		m.unsubscribe(s, len(s.subscriptions)-1)
+	}
+	if m.retire(s, had) {
+		return
 	}
 	for level := range s.queues {
 		count := s.queues[level].count.Load()

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/priomq/priomq/internal/group"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/store"
 )
@@ -19,8 +20,14 @@ type subscription struct {
 
 func newSubscription(s *Session, options store.Subscription) *subscription {
 	sub := &subscription{Subscription: options, session: s}
+	if sub.ID != 0 || sub.shared() {
+		sub.via = new(message.Via)
+	}
 	if sub.ID != 0 {
-		sub.via = &message.Via{IDs: []uint32{sub.ID}}
+		sub.via.IDs = []uint32{sub.ID}
+	}
+	if sub.shared() {
+		sub.via.Share = sub.Filter
 	}
 	return sub
 }
@@ -33,7 +40,7 @@ func DeliveryOf(m *message.Message, sub store.Subscription) message.Delivery {
 // subscribers are the subscriptions with one filter.
 type subscribers []*subscription
 
-// shared subscriptions are in no index: the groups choose their members.
+// shared subscriptions are listed in Machine.groups, and not in the index.
 func (sub *subscription) shared() bool { return strings.HasPrefix(sub.Filter, sharePrefix) }
 
 func (s *Session) find(filter string) (i int, found bool) {
@@ -54,6 +61,7 @@ func (c *Unsubscribe) apply(m *Machine) {
 		if i, found := s.find(c.Filter); found {
 			m.unsubscribe(s, i)
 			s.stored.Unsubscribe(c.Filter)
+			s.stored.Annotate(encode(&s.holder)) // its subscriptions may no longer show that it is a Worker
 		}
 	}
 }
@@ -71,7 +79,9 @@ func (m *Machine) subscribe(s *Session, options store.Subscription) {
 	}
 	s.changes++
 	m.countOffline(s, 1)
-	if m.held.Add(SubscriptionCost(sub.Filter)); !sub.shared() {
+	if m.held.Add(SubscriptionCost(sub.Filter)); sub.shared() {
+		m.groups.join(sub)
+	} else {
 		list, ok := m.index.Get(sub.Filter)
 		if !ok {
 			list = new(subscribers)
@@ -92,6 +102,7 @@ func (m *Machine) unsubscribe(s *Session, i int) {
 func (m *Machine) unindex(sub *subscription) {
 	m.countOffline(sub.session, -1)
 	if m.held.Add(-SubscriptionCost(sub.Filter)); sub.shared() {
+		m.groups.leave(sub)
 		return
 	}
 	list, _ := m.index.Get(sub.Filter)
@@ -118,6 +129,10 @@ func (sub *subscription) delivery(m *message.Message) message.Delivery {
 func (m *Machine) match(msg *message.Message, visit func(*Session, message.Delivery) bool) {
 	lists := make([]*subscribers, 0, 4)
 	m.index.Filters(msg.Topic, func(list *subscribers) { lists = append(lists, list) })
+	if len(lists) == 0 {
+		return
+	}
+	tier := group.TierOf(msg)
 	var merged map[*Session]message.Delivery
 	if len(lists) > 1 {
 		merged = map[*Session]message.Delivery{}
@@ -125,7 +140,7 @@ func (m *Machine) match(msg *message.Message, visit func(*Session, message.Deliv
 	for _, list := range lists {
 		for _, sub := range *list {
 			switch d := sub.delivery(msg); {
-			case !sub.wants(msg):
+			case !sub.wants(msg) || !sub.session.onTier(tier):
 			case merged != nil:
 				merged[sub.session] = d.Merge(merged[sub.session])
 			case d.QoS > 0 && !visit(sub.session, d):
