@@ -12,10 +12,10 @@ import (
 
 const (
 	// losslessReadAhead is how many bytes are read past a message that waits for a session, which may
-	// take for ever. Past one that waits for the disk, only limits.packet_memory bounds them.
+	// take for ever. Past one that waits for the disk or a reservation, only limits.packet_memory bounds them.
 	losslessReadAhead = 1 << 20
 	// heldCost is what a held takes, without its message.
-	heldCost = 128
+	heldCost = 160
 	// The pause between two looks for room doubles while there is none.
 	firstLook, slowestLook = time.Millisecond, 32 * time.Millisecond
 	// mostRetried is how many held messages are routed before the connection is read again.
@@ -24,7 +24,7 @@ const (
 	lastWait = time.Minute
 )
 
-// hold is what has been read ahead of a message that waits, for room in a session or for the disk,
+// hold is what has been read ahead of a message that waits, for room in a session, the disk or a reservation,
 // to find the client's alarms, pings and acknowledgements. Messages of other levels are routed
 // meanwhile, but acknowledgements keep their order.
 type hold struct {
@@ -33,8 +33,12 @@ type hold struct {
 	bytes      int64     // charged for both
 
 	// What the last look found that messages wait for.
-	forRoom bool
-	forDisk *store.Commit // or nil
+	forRoom   bool
+	forCommit *store.Commit // of the disk or a reservation, or nil
+
+	// lastWithKey is nil until a reservation is waited for. From then on the messages
+	// with one key keep their order across levels, or a release could overtake its reserve.
+	lastWithKey map[string]*held
 
 	pause  time.Duration
 	look   *time.Timer
@@ -45,12 +49,17 @@ type held struct {
 	message *message.Message // nil once it is routed
 	id      uint16
 	answer  promise
+	key     string // if it is in lastWithKey
+	after   *held  // the one before it with that key, or nil
 }
 
 // admit routes a message and acknowledges it, or holds it or its acknowledgement.
 func (c *conn) admit(m *message.Message, id uint16) {
-	if c.hold != nil && len(c.hold.unrouted[m.Level]) > 0 || c.mustHold(m, id) {
-		next, h := &held{message: m, id: id}, c.hold
+	if h := c.hold; h != nil && (len(h.unrouted[m.Level]) > 0 || h.lastWithKey[c.heldKey(m)] != nil) || c.mustHold(m, id) {
+		next, h := &held{message: m, id: id, key: c.heldKey(m)}, c.hold
+		if next.key != "" {
+			next.after, h.lastWithKey[next.key] = h.lastWithKey[next.key], next
+		}
 		if h.unrouted[m.Level] = append(h.unrouted[m.Level], next); m.QoS > 0 {
 			h.unanswered = append(h.unanswered, next)
 		}
@@ -58,6 +67,14 @@ func (c *conn) admit(m *message.Message, id uint16) {
 		return
 	}
 	c.settle(m, c.route(m, id))
+}
+
+// heldKey returns a message's reservation key, if the hold keeps their order.
+func (c *conn) heldKey(m *message.Message) string {
+	if c.hold.lastWithKey == nil {
+		return ""
+	}
+	return c.client.ReservationKey(m)
 }
 
 // settle acknowledges a message, behind those that came before it.
@@ -76,9 +93,14 @@ func (c *conn) settle(m *message.Message, answer promise) {
 // mustHold tells whether a message must wait, and notes for what. If not, it must be routed next.
 func (c *conn) mustHold(m *message.Message, id uint16) bool {
 	if commit := c.diskBacklog(m); commit != nil {
-		c.holding().forDisk = commit
+		c.holding().forCommit = commit
 	} else if m.Lossless && c.client.MustWait(m, id) {
 		c.holding().forRoom = true
+	} else if commit := c.client.Reserving(m, id); commit != nil {
+		h := c.holding()
+		if h.forCommit = commit; h.lastWithKey == nil {
+			h.lastWithKey = map[string]*held{}
+		}
 	} else {
 		return false
 	}
@@ -102,7 +124,7 @@ func (c *conn) chargeHold(bytes int) {
 // retryHeld routes what need wait no longer, most urgent first, and passes on the acknowledgements that are due.
 func (c *conn) retryHeld() {
 	h, before, forRoom := c.hold, c.hold.bytes, c.hold.forRoom
-	h.forRoom, h.forDisk = false, nil
+	h.forRoom, h.forCommit = false, nil
 	more := c.routeHeld()
 	h.forRoom = h.forRoom || more && forRoom
 	for len(h.unanswered) > 0 && h.unanswered[0].message == nil && c.answers.keeper.Waiting() < mostPromises {
@@ -134,8 +156,11 @@ func (c *conn) routeHeld() (more bool) {
 				return true
 			}
 			next := (*queue)[0]
-			if c.mustHold(next.message, next.id) {
+			if next.after != nil && next.after.message != nil || c.mustHold(next.message, next.id) {
 				break
+			}
+			if next.after = nil; c.hold.lastWithKey[next.key] == next {
+				delete(c.hold.lastWithKey, next.key)
 			}
 			m := shift(queue).message
 			next.answer, next.message = c.route(m, next.id), nil
@@ -185,7 +210,7 @@ func (c *conn) fillHolding(want int) error {
 		case err := <-filled:
 			return err
 		case <-c.hold.look.C:
-		case <-c.hold.forDisk.Ended():
+		case <-c.hold.forCommit.Ended():
 		}
 		c.retryHeld()
 	}
@@ -196,7 +221,7 @@ func (c *conn) fillHolding(want int) error {
 func (c *conn) awaitRetry() bool {
 	select {
 	case <-c.hold.look.C:
-	case <-c.hold.forDisk.Ended():
+	case <-c.hold.forCommit.Ended():
 	}
 	c.retryHeld()
 	return !c.kicked()
@@ -216,11 +241,11 @@ func (c *conn) keepAliveUnread() {
 	}
 }
 
-// endHold sees out what waits for the disk when the connection ends, and gives up the rest. None of it has been
+// endHold sees out what waits for a commit when the connection ends, and gives up the rest. None of it has been
 // acknowledged. A client that said DISCONNECT may not expect that, as at QoS 0, so its messages wait a while longer.
 func (c *conn) endHold() {
 	for begun := time.Now(); c.hold != nil && !c.kicked(); c.awaitRetry() {
-		if h := c.hold; h.forRoom && h.forDisk == nil && (!c.saidBye || time.Since(begun) > lastWait) {
+		if h := c.hold; h.forRoom && h.forCommit == nil && (!c.saidBye || time.Since(begun) > lastWait) {
 			break
 		}
 		c.mu.Lock()

@@ -49,7 +49,9 @@ func (b *Balancer) Steer(m *message.Message) (err error) {
 // Finish follows the routing of a message. No lock may be held if it has a key.
 func (b *Balancer) Finish() {
 	if b.steered {
-		b.release()
+		if release := b.TakeRelease(); release != nil {
+			release()
+		}
 		b.Steering, b.steered = Steering{}, false
 	}
 }

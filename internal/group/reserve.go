@@ -14,54 +14,90 @@ const mostAttempts = 256
 // Reserve makes the reservations that the message in hand asks for in the groups that it
 // matches. Those that it releases end at Finish. No lock may be held.
 func (b *Balancer) Reserve(groups []*Group, m *message.Message) {
-	for i := 0; b.Steering.reserve != "" && i < len(groups); i++ {
-		b.reserve(groups[i], m)
+	if reserve := b.Reservation(groups, m); reserve != nil {
+		b.batch.Wakes.Flush() // earlier messages need not wait for the other nodes
+		reserve()
 	}
-	if b.Steering.release != "" {
-		b.releasing = groups
+	b.ReleaseIn(groups)
+}
+
+// Reservation returns the work of making those reservations, or nil if there is none.
+// It may wait for other nodes, and any goroutine may do it.
+func (b *Balancer) Reservation(groups []*Group, m *message.Message) func() {
+	if b.Steering.reserve == "" {
+		return nil
+	}
+	var needed []*Group
+	for _, g := range groups {
+		if _, free := b.toReserve(g, m); free {
+			needed = append(needed, g)
+		}
+	}
+	if needed == nil {
+		return nil
+	}
+	own := b.table.NewBalancer(nil, b.lock)
+	own.Steering = b.Steering
+	return func() {
+		for _, g := range needed {
+			own.reserve(g, m)
+		}
 	}
 }
 
-// reserve ties a member of a group to the message's key, unless one is, or none is free.
+// toReserve chooses a member for the message's key, unless one is tied to it, or none is free.
+func (b *Balancer) toReserve(g *Group, m *message.Message) (to member, needed bool) {
+	b.lock.Lock()
+	defer b.lock.Unlock()
+	to, as, ok := b.choose(g, m, &b.Steering, time.Now())
+	return to, ok && as.ReservedFor == "" && !b.table.inMinority() // the majority may give the key to another
+}
+
 func (b *Balancer) reserve(g *Group, m *message.Message) {
-	choose := func() (to member, needed bool) {
-		b.lock.Lock()
-		defer b.lock.Unlock()
-		to, as, ok := b.choose(g, m, &b.Steering, time.Now())
-		return to, ok && as.ReservedFor == "" && !b.table.inMinority() // the majority may give the key to another
-	}
-	if _, needed := choose(); !needed {
-		return
-	}
-	b.batch.Wakes.Flush() // earlier messages need not wait for the other nodes
 	defer b.table.sync()
 	g.reserving.Lock()
 	defer g.reserving.Unlock()
 	for range mostAttempts {
-		if to, needed := choose(); !needed || b.table.hold(to, b.Steering.reserve, true) {
+		if to, needed := b.toReserve(g, m); !needed || b.table.hold(to, b.Steering.reserve, true) {
 			return
 		}
 	}
 }
 
-// release frees the members that the message's key held.
-func (b *Balancer) release() {
+// ReleaseIn notes the groups that the message in hand matches, in case it releases a key.
+func (b *Balancer) ReleaseIn(groups []*Group) {
+	if b.Steering.release != "" {
+		b.releasing = groups
+	}
+}
+
+// TakeRelease relieves Finish of freeing the members that the message's key holds. It returns
+// that work, which is on the same terms as Reservation's, or nil if there is none.
+func (b *Balancer) TakeRelease() func() {
+	if b.releasing == nil {
+		return nil
+	}
+	var holders []member
+	t, key := b.table, b.Steering.release
+	b.lock.Lock()
 	for _, g := range b.releasing {
-		var holders []member
-		b.lock.Lock()
-		for m, as := range b.table.survey(g, g.online(0), 0) {
-			if as.ReservedFor == b.Steering.release {
+		for m, as := range t.survey(g, g.online(0), 0) {
+			if as.ReservedFor == key {
 				holders = append(holders, m)
 			}
 		}
-		b.lock.Unlock()
-		for _, m := range holders {
-			b.batch.Wakes.Flush()
-			b.table.hold(m, b.Steering.release, false)
-			b.table.sync()
-		}
 	}
-	b.releasing = nil
+	b.lock.Unlock()
+	if b.releasing = nil; holders == nil {
+		return nil
+	}
+	b.batch.Wakes.Flush() // the message need not wait for the other nodes
+	return func() {
+		for _, m := range holders {
+			t.hold(m, key, false)
+		}
+		t.sync()
+	}
 }
 
 func (t *Table) term(reserve bool) time.Duration {

@@ -28,6 +28,9 @@ type Client struct {
 	dropped  int
 	// subscriber, unless nil, has the subscriptions, and diverts its top level to this session.
 	subscriber *Session
+
+	reservesAhead bool          // see Reserving
+	reservations  []reservation // by level; nil until there is one
 }
 
 // Outbox returns the session's outbox.
@@ -74,10 +77,10 @@ func (c *Client) Publish(m *message.Message, id uint16, answerable bool) (wire.C
 		}
 	}
 	if code == wire.QuotaExceeded && !answerable && c.Begun() && m.QoS > 0 && c.router.disk.ShortOfDisk(m) {
-		c.finish(false, id)
+		c.finish(m.Level, false, id)
 		return code, store.Refused // as with a full disk, it must not be acknowledged
 	}
-	return code, c.finish(m.QoS == 2 && (!code.Failed() || !answerable), id)
+	return code, c.finish(m.Level, m.QoS == 2 && (!code.Failed() || !answerable), id)
 }
 
 // Dropped returns how many sessions refused the last message, if Publish returned wire.Success.
@@ -93,17 +96,17 @@ func (c *Client) Receive(d message.Delivery, id uint16, route func()) *store.Com
 	d.Scan()
 	_ = c.Jobs.Steer(d.Message)
 	route()
-	return c.finish(d.QoS == 2, id)
+	return c.finish(d.Level, d.QoS == 2, id)
 }
 
 // finish ends the routing of a message, and notes its identifier if a PUBREL is to follow.
-func (c *Client) finish(awaitsRelease bool, id uint16) *store.Commit {
+func (c *Client) finish(level int, awaitsRelease bool, id uint16) *store.Commit {
 	s := c.session
 	// While the disk fails, a message that needed it for nothing else still gets through.
 	if awaitsRelease && s.stored != nil && (c.Begun() || s.queue.Disk.Healthy()) && c.Begin(s.queue.Disk) {
 		s.stored.Receive(id)
 	}
-	commit := c.commit(id)
+	commit := c.releaseAside(level, c.commit(id))
 	c.Awaited = false
 	if awaitsRelease {
 		s.receive(id, commit)

@@ -60,7 +60,7 @@ func (c *Client) MayPublish(name string) bool {
 func (c *Client) Discard(level int, reason stats.Reason, awaitsRelease bool, id uint16) *store.Commit {
 	c.router.ledger.Levels[level].Received.Add(1)
 	c.router.ledger.Drop(reason, level, c.session.id)
-	return c.finish(awaitsRelease, id)
+	return c.finish(level, awaitsRelease, id)
 }
 
 // SetWill replaces the will, just before Leave.

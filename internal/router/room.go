@@ -9,8 +9,7 @@ import (
 // MustWait tells whether a message is lossless, and one of its sessions has no room for it.
 // If not, Publish must follow.
 func (c *Client) MustWait(m *message.Message, id uint16) bool {
-	if !m.Lossless || c.Awaited || m.QoS == 2 && c.Unreleased(id) || m.Expired(time.Now()) ||
-		c.router.Vet(m).Failed() || !c.session.access.Load().MayWrite(m.Topic) {
+	if !m.Lossless || c.Awaited || m.Expired(time.Now()) || !c.wouldRoute(m, id) {
 		return false
 	}
 	_ = c.Jobs.Steer(m) // Publish reports the error
@@ -20,6 +19,11 @@ func (c *Client) MustWait(m *message.Message, id uint16) bool {
 		c.Awaited = c.Awaited && sub.to.HasRoom(&c.Publisher, sub, m)
 	})
 	return !c.Awaited
+}
+
+// wouldRoute tells whether Publish would take a message for a new one that the client may send.
+func (c *Client) wouldRoute(m *message.Message, id uint16) bool {
+	return (m.QoS < 2 || !c.Unreleased(id)) && !c.router.Vet(m).Failed() && c.session.access.Load().MayWrite(m.Topic)
 }
 
 // HasRoom implements Recipient.

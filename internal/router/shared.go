@@ -51,17 +51,25 @@ func (c *Client) steer(m *message.Message) error {
 	if err == nil && c.Jobs.Steering.Key() == "" {
 		return nil
 	}
-	var groups []*group.Group
-	c.router.index.each(m.Topic, func(sub *Subscription) {
+	groups := c.router.groupsOf(m)
+	if err != nil && len(groups) > 0 { // without a group these properties are the application's own
+		return err
+	}
+	if c.reservesAhead {
+		c.Jobs.ReleaseIn(groups)
+	} else {
+		c.Jobs.Reserve(groups, m)
+	}
+	return nil
+}
+
+func (r *Router) groupsOf(m *message.Message) (groups []*group.Group) {
+	r.index.each(m.Topic, func(sub *Subscription) {
 		if to, ok := sub.to.(groupRecipient); ok {
 			groups = append(groups, to.Group)
 		}
 	})
-	if err != nil && len(groups) > 0 { // without a group these properties are the application's own
-		return err
-	}
-	c.Jobs.Reserve(groups, m)
-	return nil
+	return groups
 }
 
 // takeReport applies a message that a client has sent about itself.

@@ -47,7 +47,7 @@ func (c *Commit) Dropped() int {
 	if c == nil {
 		return 0
 	}
-	return c.dropped
+	return c.dropped + c.local.Dropped()
 }
 
 func (c *Commit) finish(err error) {
