@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/priomq/priomq/internal/auth"
-	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/store"
 )
 
@@ -34,7 +33,9 @@ func (r *Router) Restore(disk *store.Store, contents *store.Contents, claim func
 	defer r.unlock()
 	// Only now, as a will may be for any of them.
 	for _, s := range sessions {
-		if s.client == nil {
+		if s.will != nil && r.heldWills != nil {
+			r.holdWill(s)
+		} else if s.client == nil {
 			r.age(s)
 		}
 	}
@@ -51,6 +52,7 @@ func (r *Router) Sync() error {
 func (r *Router) revive(stored *store.Restored, died time.Time) *Session {
 	s := r.addSession(stored.ID, stored.User, auth.Grant(stored.Grant), stored)
 	s.expiry, s.left = r.Expiry(s.id, stored.Expiry), stored.Left
+	s.annotation = string(stored.Annotation)
 	if stored.Will != nil {
 		s.will = &Will{Message: *stored.Will, Delay: stored.WillDelay}
 	}
@@ -89,27 +91,6 @@ func (s *Session) save() {
 		header.Will, header.WillDelay = &s.will.Message, s.will.Delay
 	}
 	s.stored.Save(header)
-}
-
-// keepWill stores the retained will of a session that is not stored itself, as a session that has
-// expired by the next start. The CONNACK does not wait: whatever the client retains is committed no sooner.
-func (r *Router) keepWill(s *Session) {
-	if r.disk == nil || s.stored != nil || s.will == nil || !s.will.Message.Retain || !r.disk.HasRoomForState(s.will.cost()) {
-		return
-	}
-	will := s.will.Message
-	will.Received, s.storedWill = time.Now(), r.disk.NewSession() // no other will has a time
-	s.storedWill.Save(store.Header{ID: s.id, User: s.user, Grant: string(s.grant), Will: &will})
-}
-
-// backdateWill retains a will that keepWill stored as of its CONNECT. While this node was
-// down its client may have moved to another, and what it has retained there must win.
-func (r *Router) backdateWill(m *message.Message, connected time.Time) {
-	if m.Expires {
-		m.Expiry = uint32(min(int64(m.Expiry)+max(int64(m.Received.Sub(connected)/time.Second), 0), Forever))
-	}
-	m.Received = connected
-	r.own.announce(m, r.own.Backfill)
 }
 
 // Each renewal of the lease is a commit, so renewals grow rarer the longer it is held.

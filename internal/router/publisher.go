@@ -47,14 +47,10 @@ func (p *Publisher) init(r *Router) {
 
 // Announce routes a message that nobody waits to have acknowledged. It reserves no worker.
 func (p *Publisher) Announce(m *message.Message) {
-	p.announce(m, func(m *message.Message) { p.Route(m, false) })
-}
-
-func (p *Publisher) announce(m *message.Message, route func(*message.Message)) {
 	m.Scan()
 	_ = p.Jobs.Steer(m) // there is nobody to refuse
 	p.Jobs.Steering.ReserveNone()
-	route(m)
+	p.Route(m, false)
 	p.commit(0)
 	p.Jobs.Finish()
 }

@@ -48,9 +48,10 @@ func must(t tester, err error) {
 // setup describes a node. A limit that is 0 is out of reach.
 type setup struct {
 	router.Limits
-	queue     int64  // bytes, for each session and level
-	folder    string // of the store; empty for none
-	extension router.Extension
+	queue      int64  // bytes, for each session and level
+	folder     string // of the store; empty for none
+	extension  router.Extension
+	holdsWills bool
 }
 
 // node is a router with what a broker puts around it. It runs on fake time.
@@ -80,6 +81,9 @@ func startNode(t tester, s setup) *node {
 	n.SetPolicy(policy(nil))
 	if s.extension != nil {
 		n.Extend(s.extension)
+	}
+	if s.holdsWills {
+		n.HoldWills()
 	}
 	if s.folder != "" {
 		disk, contents, err := store.Open(store.Options{Folder: s.folder, Levels: levels, MaxSize: 64 * plenty, MaxSession: plenty, Log: zerolog.Nop()})

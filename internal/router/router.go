@@ -57,6 +57,7 @@ type Router struct {
 	observer   Observer  // or nil
 	own        Publisher // for wills and the broker's own messages
 	lease      lease
+	heldWills  map[string]heldWill // by client id; nil unless HoldWills was called
 	closed     bool
 }
 
@@ -127,6 +128,7 @@ func (r *Router) Connect(hello Hello) (c *Client, resumed bool, refusal *wire.Fa
 	}()
 	r.mu.Lock()
 	defer r.unlock()
+	r.releaseWill(hello.ID)
 	s := r.takeOver(hello.ID)
 	if refusal := r.roomForHello(s, hello); refusal != nil {
 		return nil, false, refusal
@@ -152,11 +154,12 @@ func (r *Router) Connect(hello Hello) (c *Client, resumed bool, refusal *wire.Fa
 	if hello.Keeper != nil {
 		r.keep(s, hello.Keeper)
 	}
+	s.will = hello.Will.givenAt(time.Now()) // first, so that it is no later than a Directory's stamp
 	if hello.Granted != nil {
 		hello.Granted(s)
 	}
 	s.stopTimer()
-	s.expiry, s.will = r.Expiry(s.id, hello.Expiry), hello.Will
+	s.expiry = r.Expiry(s.id, hello.Expiry)
 	s.client = &Client{session: s, remote: hello.Remote, listener: hello.Listener, kick: hello.Kick, left: make(chan struct{}), onLeave: hello.Left}
 	s.client.init(r)
 	s.client.keeper = s.keeper

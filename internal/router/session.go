@@ -10,17 +10,9 @@ import (
 	"github.com/priomq/priomq/internal/auth"
 	"github.com/priomq/priomq/internal/group"
 	"github.com/priomq/priomq/internal/memory"
-	"github.com/priomq/priomq/internal/mqtt/message"
-	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/store"
 	"github.com/priomq/priomq/internal/store/enqueue"
 )
-
-// Will is a message to publish once a connection is lost.
-type Will struct {
-	Message message.Message
-	Delay   uint32 // seconds
-}
 
 // Session is what the broker knows of one client id.
 type Session struct {
@@ -54,6 +46,7 @@ type Session struct {
 	ending     bool // it ends with its connection, whatever its expiry
 	will       *Will
 	storedWill *store.Session // see keepWill
+	annotation string         // as restored; see Annotate
 	left       time.Time
 	timer      *time.Timer // for the will or the expiry, whichever is next
 }
@@ -101,10 +94,15 @@ func (s *Session) stopTimer() {
 	}
 }
 
+// expired tells whether an offline session has outlived its expiry.
+func (s *Session) expired() bool {
+	return s.expiry != Forever && time.Since(s.left) >= seconds(s.expiry)
+}
+
 // age does what is due for a session whose client is offline, and waits for the rest.
 func (r *Router) age(s *Session) {
 	offline := time.Since(s.left)
-	if s.ending || s.expiry != Forever && offline >= seconds(s.expiry) {
+	if s.ending || s.expired() {
 		r.end(s)
 		return
 	}
@@ -170,6 +168,7 @@ func (r *Router) end(s *Session) {
 	if s.storedWill != nil {
 		s.storedWill.End()
 	}
+	delete(r.heldWills, s.id)
 	r.ended(s)
 }
 
@@ -197,27 +196,5 @@ func (s *Session) release(id uint16) {
 	}
 	if delete(s.unreleased, id); s.stored != nil {
 		s.stored.Release(id)
-	}
-}
-
-func (r *Router) publishWill(s *Session) {
-	m, connected := s.will.Message, s.will.Message.Received
-	m.Received, m.Lossless, s.will = time.Now(), false, nil              // nobody can be held back
-	m.Level = max(m.Level, r.policy.Ceiling(s.user, s.grant.MaxLevel())) // it may have been lowered since the CONNECT
-	if orderState(&m); r.policy.Classifier != nil {
-		stamp(&m, r.policy.Classifier)
-	}
-	r.ledger.Levels[m.Level].Received.Add(1)
-	r.own.Retention = 0
-	switch {
-	case !s.access.Load().MayWrite(m.Topic):
-		r.ledger.Drop(stats.Denied, m.Level, s.id)
-	case strings.HasPrefix(m.Topic, reportPrefix): // a report is never forwarded, and this one's client has gone
-	case r.extension != nil && m.Retain && !connected.IsZero():
-		r.backdateWill(&m, connected)
-		r.willSent(s, &m)
-	default:
-		r.own.Announce(&m)
-		r.willSent(s, &m)
 	}
 }

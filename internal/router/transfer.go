@@ -8,6 +8,7 @@ import (
 
 	"github.com/priomq/priomq/internal/auth"
 	"github.com/priomq/priomq/internal/mqtt/message"
+	"github.com/priomq/priomq/internal/stats"
 )
 
 // Table is the sessions, as a Directory sees them while it has them locked.
@@ -49,6 +50,16 @@ func (t Table) End(s *Session) {
 	}
 }
 
+// Annotate stores a Directory's own bytes with a session, if that is stored. The table must be locked.
+func (s *Session) Annotate(annotation []byte) {
+	if s.stored != nil {
+		s.stored.Annotate(annotation)
+	}
+}
+
+// Annotation returns those that the store held at the start.
+func (s *Session) Annotation() []byte { return []byte(s.annotation) }
+
 // State is a session without the messages that wait for it. Other brokers know its fields by name.
 type State struct {
 	User          string
@@ -63,6 +74,7 @@ type State struct {
 func (t Table) Export(s *Session) *State {
 	s.stopTimer()
 	s.will = nil
+	delete(t.router.heldWills, s.id)
 	s.save()
 	state := &State{
 		User: s.user, Grant: s.grant, Expiry: s.expiry, Subscriptions: map[string]Options{},
@@ -96,6 +108,8 @@ func (t Table) Resume(s *Session, exported *State) {
 // Import makes a session from a state. Its outbox holds all messages back until its adoption ends.
 func (t Table) Import(id string, state *State, tag any) *Session {
 	r := t.router
+	t.WithdrawWill(id, state.User, state.Grant, time.Now())
+	r.releaseWill(id)
 	s := r.newSession(id, state.User, state.Grant, state.Expiry)
 	s.expiry, s.left = r.Expiry(id, state.Expiry), time.Now()
 	s.Tag.Store(tag)
@@ -140,6 +154,8 @@ func (r *Router) Deliver(s *Session, deliveries []message.Delivery) error {
 	for _, d := range current {
 		if s.access.Load().MayRead(d.Topic) {
 			p.Push(s.queue, d, time.Now())
+		} else {
+			r.ledger.Drop(stats.Denied, d.Level, s.id)
 		}
 	}
 	commit := p.Commit()

@@ -40,7 +40,7 @@ func getter(bucket *bbolt.Bucket) func(key []byte) []byte {
 // needs it, in the same transaction, so a kill leaves a whole store of one format or the other.
 func putRecord(bucket *bbolt.Bucket, key, sealed []byte) error {
 	large := len(sealed) > pageSizeOf(bucket)
-	if large || hasGrant(key, sealed) || isMark(key) {
+	if large || hasGrant(key, sealed) || isMark(key) || isAnnotation(key) {
 		if err := raiseFormat(bucket); err != nil {
 			return err
 		}

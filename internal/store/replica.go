@@ -21,9 +21,13 @@ func (s *Store) followsLog() bool { return s.options.Halted != nil }
 // Annotate records the owner's own bytes about the store.
 func (s *Store) Annotate(annotation []byte) { s.note(annotationKey, annotation) }
 
-// Annotate records the owner's own bytes about the session. Call it after Save.
+// Annotate records the owner's own bytes about the session. They are kept only if it is saved too.
 func (s *Session) Annotate(annotation []byte) {
 	s.store.note(string(partKey(s.number, partAnnotation)), annotation)
+}
+
+func isAnnotation(key []byte) bool {
+	return key[0] == kindSession && len(key) == sessionPrefixSize+1 && key[sessionPrefixSize] == partAnnotation
 }
 
 func readAnnotation(r *reader) []byte { return bytes.Clone(r.rest) }

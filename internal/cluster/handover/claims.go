@@ -88,9 +88,10 @@ func (d *Directory) Connect(hello router.Hello) (*router.Client, bool, *wire.Fau
 	}
 	hello.Granted = func(s *router.Session) {
 		r := recordOf(s)
-		if r.stamp = d.node.Clock.Next(); hello.CleanStart {
+		if r.stamp, r.restored = d.node.Clock.Next(), false; hello.CleanStart {
 			r.cleaned = r.stamp
 		}
+		r.save(s)
 	}
 	client, resumed, refusal := d.router.Connect(hello)
 	holding, ok := d.holding(hello.ID)
@@ -113,7 +114,7 @@ func (d *Directory) deniedElsewhere(hello router.Hello) bool {
 	if !d.router.Restricted(hello.Grant) {
 		return false
 	}
-	if ours, here := d.holding(hello.ID); here && ours.Stamp > 0 {
+	if _, current := d.has(hello.ID); current {
 		return false
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), takeoverTime)
@@ -168,9 +169,7 @@ func (d *Directory) bringHere(hello router.Hello) bool {
 	for began, pause := time.Now(), time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
 		last := time.Since(began) >= claimTime
 		if taken := d.claims.take(hello.ID); taken || d.claims.join(hello.ID) {
-			// A session from before this node's start may have a successor elsewhere.
-			ours, here := d.holding(hello.ID)
-			if here && (ours.Stamp > 0 || last) || taken && d.lookFor(wanted(hello)) {
+			if here, current := d.has(hello.ID); current || here && last || taken && d.lookFor(wanted(hello)) {
 				return true
 			}
 			d.claims.drop(hello.ID)
@@ -207,6 +206,7 @@ func (d *Directory) lookFor(session mesh.Holding) bool {
 // If that ends a connection, it returns a channel that is closed when it is gone.
 func (l *link) Contest(theirs mesh.Holding) (left <-chan struct{}) {
 	l.node.Clock.Observe(theirs.Stamp)
+	l.withdrawWill(theirs)
 	if !l.loses(l.Link, theirs) {
 		return nil
 	}
@@ -219,6 +219,15 @@ func (l *link) Contest(theirs mesh.Holding) (left <-chan struct{}) {
 		l.Go(func() { l.merge(theirs) })
 	}
 	return left
+}
+
+// withdrawWill cancels the will that this node found in its store for a client that has since connected to another.
+func (d *Directory) withdrawWill(theirs mesh.Holding) {
+	if theirs.Stamp > 0 && !theirs.Refusal {
+		table := d.router.Lock()
+		defer table.Unlock()
+		table.WithdrawWill(theirs.ID, theirs.User, theirs.Grant, time.Unix(0, theirs.Stamp))
+	}
 }
 
 // mayTake tells whether a login on the other node may have the session here with its id.

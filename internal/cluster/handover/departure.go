@@ -37,7 +37,9 @@ func (d *Directory) surrender(winner mesh.Holding) (leaving *departure) {
 		} else if voids(table, winner, s) {
 			table.End(s)
 		} else {
-			recordOf(s).cleaned = 0 // should it stay after all, it wants back what has left
+			r := recordOf(s)
+			r.cleaned, r.cleanedEarlier = 0, 0 // should it stay after all, it wants back what has left
+			r.save(s)
 			return &departure{session: s, state: table.Export(s)}
 		}
 	}
@@ -50,6 +52,7 @@ func (d *Directory) cut(leaving *departure) {
 	defer table.Unlock()
 	if table.Get(s.ID()) == s {
 		recordOf(s).stamp = math.MinInt64 // the other node has the session now, even if it restarts
+		recordOf(s).save(s)
 		table.Yield(s)
 	}
 }
@@ -63,7 +66,6 @@ func (d *Directory) finish(leaving *departure, arrived bool) {
 	switch {
 	case table.Get(s.ID()) != s:
 	case arrived:
-		s.Outbox().Moved()
 		table.End(s)
 	default:
 		table.Resume(s, leaving.state)
@@ -103,6 +105,9 @@ func (l *link) continueDeparture(c mesh.Call) (page []message.Delivery, ok bool)
 		outbox.Settle(true)
 		return l.lend(outbox, c.Level, leaving.mark)
 	default:
+		if c.Yes { // unlike a merge, a move brings the subscriptions along
+			outbox.Moved()
+		}
 		l.finish(leaving, c.Yes)
 		leaving.ended = true
 		l.leaving.Delete(c.Session.ID)

@@ -115,7 +115,7 @@ func (l *link) Arriving(d message.Delivery) {
 // follow takes such a message, if the session is here and has not been started anew.
 func (d *Directory) follow(c mesh.Call) bool {
 	here, ok := d.holding(c.Session.ID)
-	if !ok || here.Cleaned > c.Session.Stamp {
+	if !ok || cleanStart(here) > c.Session.Stamp {
 		return false
 	}
 	here.User = c.Session.User

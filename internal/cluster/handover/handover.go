@@ -3,7 +3,6 @@
 package handover
 
 import (
-	"math"
 	"sync"
 	"sync/atomic"
 
@@ -27,38 +26,14 @@ type Directory struct {
 	peers map[*mesh.Peer]*peer
 }
 
-// New returns a directory, which needs no closing.
+// New returns a directory, which needs no closing, for a router that has been restored.
 func New(node *mesh.Node, r *router.Router, ledger *stats.Ledger, log zerolog.Logger) *Directory {
+	table := r.Lock()
+	defer table.Unlock()
+	for s := range table.All() {
+		node.Clock.Observe(recordOf(s).stamp)
+	}
 	return &Directory{node: node, router: r, ledger: ledger, log: log}
-}
-
-// record is the tag of a session. The router's table guards its stamps.
-type record struct {
-	stamp, cleaned int64           // as in mesh.Holding
-	void           bool            // another node's has replaced it
-	brought        map[string]byte // by filter, the QoS that it had on its last node; never changes
-}
-
-func recordOf(s *router.Session) *record {
-	if s.Tag.Load() == nil {
-		s.Tag.Store(new(record))
-	}
-	return s.Tag.Load().(*record)
-}
-
-// holdingOf needs the table locked.
-func holdingOf(s *router.Session) mesh.Holding {
-	_, user, left := s.Client()
-	h := mesh.Holding{ID: s.ID(), User: user, Grant: s.Grant(), KnowsGrants: true, Stamp: recordOf(s).stamp, Cleaned: recordOf(s).cleaned}
-	if h.Stamp == 0 { // after a crash the time is a guess, which must not beat a live connection
-		h.Stamp = math.MinInt64 + max(left.Unix(), 0)
-	}
-	return h
-}
-
-// voids tells whether another node's session leaves nothing of this one worth keeping.
-func voids(table router.Table, winner mesh.Holding, s *router.Session) bool {
-	return winner.Cleaned > max(recordOf(s).stamp, 0) || !table.Allows(s, winner.User, winner.Grant)
 }
 
 // Holdings implements mesh.Sessions.
@@ -81,6 +56,15 @@ func (d *Directory) holding(id string) (h mesh.Holding, ok bool) {
 		return holdingOf(s), true
 	}
 	return h, false
+}
+
+// has tells whether a session is here, and whether it can have no successor
+// elsewhere that this node has missed, as one from before its start can.
+func (d *Directory) has(id string) (here, current bool) {
+	table := d.router.Lock()
+	defer table.Unlock()
+	s := table.Get(id)
+	return s != nil, s != nil && recordOf(s).stamp > 0 && !recordOf(s).restored
 }
 
 // BringsBetter implements mesh.Sessions.

@@ -2,11 +2,11 @@ package handover
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/priomq/priomq/internal/cluster/mesh"
 	"github.com/priomq/priomq/internal/mqtt/message"
+	"github.com/priomq/priomq/internal/router"
 	"github.com/priomq/priomq/internal/stats"
 )
 
@@ -33,23 +33,43 @@ func (l *link) merge(winner mesh.Holding) {
 const doubtTime = time.Second
 
 // absorb adds what waited for an older session with an id, on a node that was out of
-// reach, to the one here. It leaves out what this one has had too. Where that is in
-// doubt, a QoS 1 message is added and a QoS 2 message is not.
+// reach, to the one here. It leaves out, and counts, what this one has had too.
 func (d *Directory) absorb(into mesh.Holding, page []message.Delivery, otherStarted time.Time) (ok bool) {
 	table := d.router.Lock()
 	s := table.Get(into.ID)
 	ok = s != nil && recordOf(s).cleaned <= into.Cleaned && table.Allows(s, into.User, into.Grant)
 	table.Unlock()
-	return ok && d.router.Deliver(s, slices.DeleteFunc(page, func(m message.Delivery) (had bool) {
-		switch {
-		case m.Via != nil && m.Via.Share != "":
-			return false
-		case m.QoS == 1: // the other node may have been alone to see it
-			return m.Received.Before(otherStarted) && d.router.SubscribedAt(s, m.Topic, m.Received.Add(-doubtTime))
-		default:
-			return d.router.SubscribedAt(s, m.Topic, m.Received)
+	if !ok {
+		return false
+	}
+	var added, leftOut []message.Delivery
+	for _, m := range page {
+		if d.hasHad(s, m, otherStarted) {
+			leftOut = append(leftOut, m)
+		} else {
+			added = append(added, m)
 		}
-	})) == nil
+	}
+	if d.router.Deliver(s, added) != nil {
+		return false // the page will come again
+	}
+	for _, m := range leftOut {
+		d.ledger.Drop(stats.SessionEnded, m.Level, into.ID)
+	}
+	return true
+}
+
+// hasHad tells whether a session is taken to have had its own copy of a message.
+// Where that is in doubt, it has at QoS 2, and has not at QoS 1.
+func (d *Directory) hasHad(s *router.Session, m message.Delivery, otherStarted time.Time) bool {
+	switch {
+	case m.Via != nil && m.Via.Share != "":
+		return false
+	case m.QoS == 1: // the other node may have been alone to see it
+		return m.Received.Before(otherStarted) && d.router.SubscribedAt(s, m.Topic, m.Received.Add(-doubtTime))
+	default:
+		return d.router.SubscribedAt(s, m.Topic, m.Received)
+	}
 }
 
 func (l *link) tryMerge(winner mesh.Holding) (done bool) {

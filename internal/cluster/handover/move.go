@@ -51,7 +51,9 @@ func (d *Directory) admit(session mesh.Holding, state *router.State) *control.Ou
 	if table.Get(session.ID) != nil {
 		return nil
 	}
-	return table.Import(session.ID, state, r).Outbox()
+	s := table.Import(session.ID, state, r)
+	r.save(s)
+	return s.Outbox()
 }
 
 // take asks for a session's state. If that comes too late, the other node is told to keep the session.

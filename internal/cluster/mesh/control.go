@@ -136,13 +136,13 @@ func (l *Link) apply(u *update) {
 	if u.WantDigest {
 		l.tellDigest()
 	}
+	for _, holding := range u.Holdings {
+		l.sessions.Contest(holding)
+	}
 	if !l.inStep.Load() {
 		l.Peer.forgetAllBut(u.Interests)
 		l.inStep.Store(true)
 		l.node.log.Info().Str("node", l.Peer.name).Msg("node connected")
-	}
-	for _, holding := range u.Holdings {
-		l.sessions.Contest(holding)
 	}
 	for _, c := range u.Calls {
 		l.Go(func() { l.answer(c) })

@@ -35,7 +35,7 @@ type Link struct {
 	notes    cluster.NoteReader // nil without a shortcut
 
 	heard  atomic.Bool // since the last probe
-	inStep atomic.Bool // all the other node's subscriptions have arrived
+	inStep atomic.Bool // all the other node's subscriptions and sessions have arrived
 
 	digest   atomic.Pointer[digest] // the last that it has sent
 	digested chan struct{}

@@ -30,6 +30,8 @@ const (
 	helloPause = time.Second
 	// settleTime bounds how long a starting node keeps its clients waiting for the others.
 	settleTime = 1500 * time.Millisecond
+	// willTime bounds how much longer its stored wills wait for a node that may have their clients.
+	willTime = 5 * time.Second
 	// leaveTime bounds how long a stopping node waits for the others to take its last messages.
 	leaveTime = 5 * time.Second
 )
@@ -86,7 +88,9 @@ func New(options Options) (n *Node, err error) {
 	if n.mesh, err = startMesh(options.Name, options.Network, n.levels, options.Log); err != nil {
 		return nil, err
 	}
-	n.router.Extend(n)
+	if n.router.Extend(n); !options.Replicates {
+		n.router.HoldWills()
+	}
 	n.router.Groups().Place(options.Tier, n)
 	n.router.Retained().Track(options.Remember, n.digest.book)
 	return n, nil
@@ -110,10 +114,21 @@ func (n *Node) Join(sessions Sessions) error {
 }
 
 // Settle waits a moment for the other nodes' subscriptions and retained messages, which the first clients could otherwise miss.
+// It releases the stored wills, once those nodes have said which of their clients are back.
 func (n *Node) Settle(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, settleTime)
 	defer cancel()
-	Poll(ctx, func() bool { return n.Complete() && n.caughtUp() })
+	if Poll(ctx, func() bool { return n.Complete() && n.caughtUp() }); n.Complete() {
+		n.router.ReleaseWills()
+		return
+	}
+	n.running.Go(func() {
+		ctx, cancel := context.WithTimeout(n.ctx, willTime)
+		defer cancel()
+		if Poll(ctx, n.Complete); n.ctx.Err() == nil {
+			n.router.ReleaseWills()
+		}
+	})
 }
 
 // Complete tells whether all the nodes that there are signs of are in step.

@@ -34,9 +34,12 @@ type SessionLink interface {
 type Holding struct {
 	ID, User string
 	Grant    auth.Grant
-	Stamp    int64 // of its last connection; negative if that was before the node started, or it has left
+	Stamp    int64 // of its last connection; negative if a restart has lost that, or it has left
 	Cleaned  int64 // the stamp of the clean start that began it, or 0; nothing earlier is wanted
 	Refusal  bool  // it answers a session whose user had no right to take the id, which must give way
+	// CleanedEarlier stands for Cleaned if that was before the node started. The last release must not see it:
+	// it loses its stamps in a restart, and would then give up a later session to any clean start.
+	CleanedEarlier int64
 	// KnowsGrants is false from a release that would drop a session's grant.
 	KnowsGrants bool
 }
