@@ -16,6 +16,34 @@ var (
 	certificateName = regexp.MustCompile(`(?i)^[^.].*\.(pem|crt|cer)$`)
 )
 
+// IsHashedName tells whether OpenSSL would read a file of this name in a folder of authorities.
+func IsHashedName(name string) bool { return hashedName.MatchString(name) }
+
+// WithoutRoot returns a certificate in the PEM texts whose issuers there lead to no self-signed
+// one, or nil. In a pool it is trusted like any other, while OpenSSL ends a chain only at a root.
+func WithoutRoot(texts []string) *x509.Certificate {
+	var pending []*x509.Certificate
+	for _, text := range texts {
+		for _, der := range blocks(text, "CERTIFICATE") {
+			if c, err := parse(der); err == nil {
+				pending = append(pending, c)
+			}
+		}
+	}
+	rooted := map[string]bool{} // by subject, so that a root also stands for its cross-signed copy
+	for range longestChain {
+		pending = slices.DeleteFunc(pending, func(c *x509.Certificate) bool {
+			subject := c.Subject.String()
+			rooted[subject] = rooted[subject] || selfIssued(c) || rooted[c.Issuer.String()]
+			return rooted[subject]
+		})
+	}
+	if len(pending) == 0 {
+		return nil
+	}
+	return pending[0]
+}
+
 // Roots reads the certificates of the authorities to trust.
 func Roots(path string) (*x509.CertPool, error) {
 	authorities, err := readAuthorities(path)
@@ -81,7 +109,7 @@ func readFolder(path string) (found []*x509.Certificate, err error) {
 		return nil, err
 	}
 	wanted := certificateName
-	if slices.ContainsFunc(entries, func(e os.DirEntry) bool { return hashedName.MatchString(e.Name()) }) {
+	if slices.ContainsFunc(entries, func(e os.DirEntry) bool { return IsHashedName(e.Name()) }) {
 		wanted = hashedName
 	}
 	for _, entry := range entries {

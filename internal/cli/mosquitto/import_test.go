@@ -99,7 +99,7 @@ func TestImport(t *testing.T) {
 			"m.conf:1: listener: this lets nobody in"},
 		"addresses": {open + "listener 1 0.0.0.0;listener 1 ::;listener 2 ::1 # note;listener 3 # all;socket_domain ipv6;listener 0 m.sock;listener 4;bind_interface lo;listener 5 lo",
 			`listeners: [{url: "mqtt://0.0.0.0:1", ip_version: 4}, {url: "mqtt://[::]:1", ip_version: 6}, {url: "mqtt://[::1]:2"},
-			{url: "mqtt://[::]:3", ip_version: 6}, {url: "unix:///cwd/m.sock"}, {url: "mqtt://localhost:4"}, {url: "mqtt://localhost:5"}]`, ""},
+			{url: "mqtt://[::]:3", ip_version: 6}, {url: "unix:///cwd/m.sock", socket_mode: "0770"}, {url: "mqtt://localhost:4"}, {url: "mqtt://localhost:5"}]`, ""},
 		"the default listener": {open + "port 1884;bind_address 10.0.0.1;listener 9001;protocol websockets;websockets_origin https://a.example",
 			`listeners: [{url: "mqtt://10.0.0.1:1884"}, {url: "ws://0.0.0.0:9001", origins: ["https://a.example"]}]`, ""},
 		"an early option opens it":  {open + "certfile /c;keyfile /k;listener 8883", `listeners: [{url: "mqtts://0.0.0.0:1883", tls: {cert: /c, key: /k}}, {url: "mqtt://0.0.0.0:8883"}]`, "opens port 1883"},

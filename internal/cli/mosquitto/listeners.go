@@ -115,6 +115,7 @@ func (im *importer) convertAddress(s *section, m mapping, local bool) (address s
 	case n == 0:
 		u = url.URL{Scheme: "unix", Path: im.machine.Absolute(host)}
 		m.set("url", u.String(), s.head)
+		m.explain("socket_mode", "0770", "as in Mosquitto, for the broker's user and group")
 		return u.Path
 	}
 	switch l := s.use("bind_interface"); {

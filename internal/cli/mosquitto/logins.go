@@ -30,7 +30,7 @@ func (im *importer) loginOf(s *section, m mapping, byCertificate, local bool) li
 	}
 	l.passwords, l.acl = im.loginFile(s, "password_file"), im.loginFile(s, "acl_file")
 	if l.admitsNobody() {
-		cmp.Or(s.head, l.anonymousFrom).remark("this lets nobody in, as in Mosquitto 2; give the listener a password_file, or anonymous: true")
+		cmp.Or(s.head, l.anonymousFrom).remark("this lets nobody in, as anonymous access is off; give the listener a password_file, or anonymous: true")
 	}
 	return l
 }

@@ -49,7 +49,8 @@ func (im *importer) convertTLS(s *section, m mapping) (namesUser bool) {
 			im.fail(naming, "without require_certificate Mosquitto lets nobody in here; add \"require_certificate true\", or remove this line")
 		}
 		// As client_ca, these would let in whoever has a certificate from them.
-		file, folder := s.find("cafile"), s.find("capath")
+		file := s.find("cafile")
+		folder, _ := im.authorityFolder(s)
 		if im.setFile(m, "chain", cmp.Or(file, folder)); file != nil && folder != nil {
 			folder.omit("the chain is completed from cafile alone")
 		}
@@ -64,12 +65,7 @@ func (im *importer) convertTLS(s *section, m mapping) (namesUser bool) {
 }
 
 func (im *importer) convertClientCertificates(s *section, m mapping, required, naming *line) {
-	file, folder := s.find("cafile"), s.find("capath")
-	if file == nil && folder == nil {
-		im.fail(required, "no authority is named for the clients' certificates; add cafile or capath")
-	}
-	im.setFile(m, "client_ca", file)
-	im.setFile(m, "client_ca_dir", folder)
+	im.convertAuthorities(s, m, required)
 	im.setFile(m, "crl", s.find("crlfile"))
 	m.set("require_certificate", true, required)
 	switch {
