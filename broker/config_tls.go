@@ -120,7 +120,14 @@ func (t TLS) read() (config *tls.Config, revocations *certs.Revocations, err err
 	}
 	if t.CRL != "" {
 		revocations, err = certs.ReadRevocations(t.CRL)
-		config.VerifyConnection = func(state tls.ConnectionState) error { return revocations.Check(state.VerifiedChains, time.Now()) }
+	}
+	config.VerifyConnection = func(state tls.ConnectionState) error {
+		if t.RequireCertificate && len(state.PeerCertificates) > 0 {
+			if err := certs.FitForClient(state.PeerCertificates[0]); err != nil {
+				return err
+			}
+		}
+		return revocations.Check(state.VerifiedChains, time.Now())
 	}
 	return config, revocations, err
 }

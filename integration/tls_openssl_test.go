@@ -63,19 +63,34 @@ func TestOldSuitesAndVersionsOnlyWhereNamed(t *testing.T) {
 
 func TestSmallRecordsOnRequest(t *testing.T) {
 	t.Parallel()
-	b := newBroker(t, "listeners: ['mqtt://127.0.0.1:0', {url: 'mqtts://127.0.0.1:0', "+serverTLS+"}]")
+	b := newBroker(t, "listeners: ['mqtt://127.0.0.1:0', {url: 'mqtts://127.0.0.1:0', "+serverTLS+"}, {url: 'wss://127.0.0.1:0', "+serverTLS+"}]")
 	b.openssl(newCertificate + "rsa:2048")
 	b.start()
 	publish(t, b.connect(options{}), retained(on("a", strings.Repeat("x", 5000)+"the end", "")))
 	const connect, subscribe = "\x10\x0c\x00\x04MQTT\x04\x02\x00\x3c\x00\x00", "\x82\x06\x00\x01\x00\x01a\x00"
+	const upgrade = "GET / HTTP/1.1\r\nHost: 127.0.0.1\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Version: 13\r\n" +
+		"Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\nSec-WebSocket-Protocol: mqtt\r\n\r\n"
+	const frame = "\x82\x96\x00\x00\x00\x00" // of 22 bytes, masked with zeros
 	headers := regexp.MustCompile(`<<<.*RecordHeader.*\n +(..) 03 03 (..) (..)`)
-	for version, overhead := range map[string]int64{"-tls1_2": 24, "-tls1_3": 17} {
-		cmd, log := b.opensslCommand("s_client -quiet -msg -maxfraglen 512 -cipher AESGCM "+version, "-connect", strings.TrimPrefix(b.url("mqtts"), "mqtts://")), new(brokerLog)
-		cmd.Stdin, cmd.Stdout = strings.NewReader(connect+subscribe), log
-		if err := cmd.Start(); err != nil {
+	for _, c := range []struct{ scheme, version string }{{"mqtts", "-tls1_2"}, {"mqtts", "-tls1_3"}, {"wss", "-tls1_2"}, {"wss", "-tls1_3"}} {
+		address, _, _ := strings.Cut(strings.TrimPrefix(b.url(c.scheme), c.scheme+"://"), "/")
+		version, overhead := c.version, map[string]int64{"-tls1_2": 24, "-tls1_3": 17}[c.version]
+		cmd, log := b.opensslCommand("s_client -quiet -msg -maxfraglen 512 -cipher AESGCM "+version, "-connect", address), new(brokerLog)
+		cmd.Stdout = log
+		in, err := cmd.StdinPipe()
+		if err == nil {
+			err = cmd.Start()
+		}
+		if err != nil {
 			t.Fatal(err)
 		}
 		t.Cleanup(func() { _ = cmd.Wait() })
+		if c.scheme == "wss" {
+			fmt.Fprint(in, upgrade)
+			eventually(t, "the upgrade is answered", func() bool { return strings.Contains(log.String(), "101 Switching") })
+			fmt.Fprint(in, frame)
+		}
+		fmt.Fprint(in, connect+subscribe)
 		eventually(t, "the message has come", func() bool { return strings.Contains(log.String(), "the end") })
 		out := log.String()
 		if version == "-tls1_3" {
@@ -86,7 +101,7 @@ func TestSmallRecordsOnRequest(t *testing.T) {
 			size, _ := strconv.ParseInt(header[2]+header[3], 16, 32)
 			largest[header[1]] = max(largest[header[1]], size)
 		}
-		expectSame(t, version+": the largest record of data", largest["17"]-overhead, 512)
+		expectSame(t, c.scheme+" "+version+": the largest record of data", largest["17"]-overhead, 512)
 		if version == "-tls1_2" {
 			expectSame(t, "the largest record of the handshake", largest["16"], 512)
 		}
@@ -169,5 +184,24 @@ func TestChainIsCompleted(t *testing.T) {
 		}
 		b.start()
 		connectTLS(t, b.url("mqtts"), options{}, root.Trust())
+	}
+}
+
+func TestRequiredCertificateMustBeAClients(t *testing.T) {
+	t.Parallel()
+	for extension, cause := range map[string]string{
+		"keyUsage=keyEncipherment": "keyUsage has digitalSignature", "keyUsage=digitalSignature": "",
+		"nsCertType=server": "nsCertType is client", "nsCertType=client,email": "",
+	} {
+		// A broker for each, as the log holds back repeated refusals.
+		b := newBroker(t, "listeners: [{url: 'mqtts://127.0.0.1:0', tls: {cert: server.crt, key: server.key, client_ca: ca.crt, require_certificate: true}}]")
+		ca := b.certify("127.0.0.1")
+		b.start()
+		b.openssl(newClient + " -subj /CN=ann -addext " + extension)
+		if cause == "" {
+			connectTLS(t, b.url("mqtts"), options{}, b.showingFiles(ca))
+		} else {
+			b.expectHandshakeRefused(b.showingFiles(ca), cause)
+		}
 	}
 }

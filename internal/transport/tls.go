@@ -45,6 +45,8 @@ func advice(err error) string {
 	switch text := err.Error(); {
 	case strings.Contains(text, "unsupported elliptic curve"):
 		return "; the client's certificate needs a key on P-256, P-384 or P-521, or an RSA or Ed25519 one"
+	case strings.Contains(text, "didn't provide a certificate"):
+		return "; if it has one, it withholds a key that priomq cannot check, such as one on a Brainpool curve or secp256k1"
 	case strings.Contains(text, "no cipher suite supported"):
 		return "; name one of the client's in tls.ciphers, which must also suit the kind of the server's key"
 	case strings.Contains(text, "only unsupported versions"):
