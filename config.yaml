@@ -9,13 +9,13 @@
 
 listeners:
   # To serve other machines, listen on 0.0.0.0 and see auth below. The host
-  # localhost is ::1 too, as are these two when the key is left out.
-  - url: mqtt://127.0.0.1:1883
+  # localhost stands for 127.0.0.1 and ::1.
+  - url: mqtt://localhost:1883
     pacing: auto                  # receipts: also see past a TCP proxy; off: write as fast as the kernel accepts
     rate: none                    # a cap for each subscriber: 256kbit, 32kB
     proxy_protocol: false         # true: a proxy names each client; see docs/proxies.md
     # trusted_proxies: [10.0.0.7, 10.1.0.0/24]   # who may do so; loopback unless set
-  - url: ws://127.0.0.1:8083/mqtt
+  - url: ws://localhost:8083/mqtt
     # origins: [https://app.example]   # web pages that may connect
   # - url: unix:///run/priomq/mqtt.sock
   #   socket_mode: 0660

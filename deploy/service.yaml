@@ -2,8 +2,8 @@
 # lists every key. Relative paths count from this folder.
 
 listeners:
-  - url: mqtt://127.0.0.1:1883
-  - url: ws://127.0.0.1:8083/mqtt
+  - url: mqtt://localhost:1883
+  - url: ws://localhost:8083/mqtt
   # To serve other machines, add this and the password file below. The user
   # priomq must be able to read the files.
   # - url: mqtts://0.0.0.0:8883
