@@ -119,6 +119,15 @@ func (c Config) Check(out io.Writer) error {
 	return encoder.Close()
 }
 
+// Validate is the part of Check that reads no file.
+func (c Config) Validate() error {
+	c, err := c.resolved()
+	if err != nil {
+		return err
+	}
+	return c.validateAdmission()
+}
+
 // complete replaces zero values with defaults.
 func (c *Config) complete() error {
 	unset := c.Admin.Address == ""

@@ -55,23 +55,31 @@ func importConfig(path string, stdout, stderr io.Writer) error {
 	if len(result.Errors) > 0 {
 		return errors.New("nothing was imported")
 	}
-	if _, err := io.WriteString(stdout, result.Config); err != nil {
-		return err
+	warning, err := checkText(result.Config)
+	if err != nil {
+		return fmt.Errorf("nothing was imported, as priomq would refuse the result; change the option behind this key: %w", err)
 	}
-	// Only a warning: the files that it names may be on another machine, or in a container.
-	if err := checkText(result.Config); err != nil {
-		fmt.Fprintln(stderr, "priomq: warning: the new config does not pass priomq check yet:", logs.Printable(err.Error()))
+	if warning != nil {
+		fmt.Fprintln(stderr, "priomq: warning: the new config does not pass priomq check yet:", logs.Printable(warning.Error()))
 	}
-	return nil
+	_, err = io.WriteString(stdout, result.Config)
+	return err
 }
 
-// checkText is priomq check, for a config that has no file yet.
-func checkText(text string) error {
+// checkText is priomq check, for a config that has no file yet. What is wrong with the files and
+// variables that it names is only a warning: they may be on another machine, or in a container.
+func checkText(text string) (warning, err error) {
 	var config broker.Config
-	if _, err := strictyaml.Decode("output", text, &config); err != nil {
-		return err
+	switch _, err := strictyaml.Decode("output", text, &config); {
+	case errors.Is(err, strictyaml.ErrNotSet):
+		return err, nil
+	case err != nil:
+		return nil, err
 	}
-	return config.Check(io.Discard)
+	if err := config.Validate(); err != nil {
+		return nil, err
+	}
+	return config.Check(io.Discard), nil
 }
 
 // thisMachine implements mosquitto.Machine.

@@ -46,3 +46,23 @@ func TestImportedConfigPassesCheckElsewhere(t *testing.T) {
 	}
 	execute(exitUsage, "import")
 }
+
+func TestImportFailsOnSettingsButWarnsOfFiles(t *testing.T) {
+	for option, want := range map[string]struct {
+		code int
+		says string
+	}{
+		"max_keepalive 70000":    {exitFailure, "limits.max_keep_alive"},
+		"password_file /no/such": {exitOK, "warning"},
+	} {
+		conf := filepath.Join(t.TempDir(), "mosquitto.conf")
+		if err := os.WriteFile(conf, []byte(option), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		var out, log bytes.Buffer
+		code := run(t.Context(), []string{"import", conf}, &out, &log)
+		if code != want.code || !strings.Contains(log.String(), want.says) || (out.Len() > 0) != (code == exitOK) {
+			t.Errorf("%s: exit %d with %q and a config of %d bytes; want %v", option, code, &log, out.Len(), want)
+		}
+	}
+}

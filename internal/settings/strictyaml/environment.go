@@ -1,6 +1,7 @@
 package strictyaml
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"regexp"
@@ -8,6 +9,9 @@ import (
 
 	"go.yaml.in/yaml/v3"
 )
+
+// ErrNotSet is in the error for a reference to an environment variable that is missing.
+var ErrNotSet = errors.New("is not set")
 
 var (
 	// candidate matches the escape "$${", and all that is meant as a reference.
@@ -48,7 +52,7 @@ func resolve(text string) (string, error) {
 		return fallback, nil
 	}
 	if !isSet {
-		return "", fmt.Errorf("the environment variable %s is not set; set it, or write ${%[1]s:-default}", name)
+		return "", fmt.Errorf("the environment variable %s %w; set it, or write ${%[1]s:-default}", name, ErrNotSet)
 	}
 	return value, nil
 }
