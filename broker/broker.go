@@ -72,6 +72,9 @@ func New(config Config) (_ *Broker, err error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := config.checkReplica(); err != nil {
+		return nil, err
+	}
 	b := &Broker{config: config, inForce: config, gate: auth.NewGate()}
 	if err := b.openLog(); err != nil {
 		return nil, err

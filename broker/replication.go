@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/priomq/priomq/internal/cluster/replica"
@@ -36,6 +38,16 @@ func (c Config) validateVoters() error {
 		}
 	}
 	return nil
+}
+
+// checkReplica keeps a node from starting without the sessions that it has replicated.
+func (c Config) checkReplica() error {
+	folder := filepath.Join(c.Storage.Path, replica.Folder)
+	if _, err := os.Stat(folder); err != nil || c.Storage.Path == none || len(c.Cluster.Voters) > 0 {
+		return nil //nolint:nilerr // Opening the store reports a folder that cannot be read.
+	}
+	return fmt.Errorf("%s holds a replicated cluster's sessions, which cannot be served without cluster.voters; "+
+		"set that again, or move the folder away to start without those sessions and their messages", folder)
 }
 
 // joinReplicated is joinCluster with voters.

@@ -36,7 +36,8 @@ type Outbox struct {
 	adoption    *adoption // nil unless the session is arriving from another broker
 	screen      *Screen   // or nil
 	lent        []entry
-	marks       *marks // nil unless a state message may have superseded others
+	marks       *marks      // nil unless a state message may have superseded others
+	sentStates  *sentStates // nil until a state message is sent beside a shared journal
 }
 
 // recheck applies new access rules to the entries that were queued before them.

@@ -49,6 +49,9 @@ func markKey(d *message.Delivery) string {
 
 // superseded returns the key of a mark that a delivery is older than.
 func (o *Outbox) superseded(d *message.Delivery, order uint64) (key string, yes bool) {
+	if d.State && o.sentStates != nil && o.sentStates.hasNewer(d) {
+		return markKey(d), true
+	}
 	if !d.State || o.marks == nil {
 		return "", false
 	}
@@ -101,6 +104,9 @@ func (o *Outbox) mark(e *entry) {
 		o.chargeMark(key, +1)
 	}
 	mark := message.Mark{Order: max(old.Order, e.order), Received: max(old.Received, e.Received.UnixNano())}
+	if o.shared { // there an older message may have a higher order, or the same
+		mark.Order = o.lastOrder + 1
+	}
 	if m.newest[key] = mark; m.record != nil {
 		m.record(key, mark)
 	}
@@ -122,6 +128,12 @@ func (o *Outbox) unmark(key string) {
 
 // sendingState is called as the planner begins a state message, which is still in the backlog.
 func (o *Outbox) sendingState(e *entry) {
+	if o.shared {
+		if o.sentStates == nil {
+			o.sentStates = new(sentStates)
+		}
+		o.sentStates.note(&e.Delivery, time.Now())
+	}
 	others, resending := o.flights.count > 1 || o.flights.count == 1 && e.id == 0 || o.adoption != nil, false
 	for level := range o.accounts {
 		others = others || level != e.Level && o.waiting(level) > 0

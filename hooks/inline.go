@@ -17,6 +17,7 @@ import (
 	"github.com/priomq/priomq/internal/router"
 	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/store"
+	"github.com/priomq/priomq/internal/store/acks"
 )
 
 const (
@@ -140,7 +141,10 @@ func (e *Engine) routeInline(m *message.Message) (retention int, err error) {
 			continue
 		}
 		if err == nil && (m.QoS > 0 || e.options.Router.Crowded()) {
-			if err = result.commit.Wait(); err != nil {
+			err = result.commit.Wait()
+			if refusal, ok := errors.AsType[*acks.Refusal](err); ok {
+				err = errorOf(&wire.Fault{Code: refusal.Code, Reason: refusal.Reason})
+			} else if err != nil {
 				err = fmt.Errorf("the disk did not take the message: %w", err)
 			}
 		}

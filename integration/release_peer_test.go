@@ -107,6 +107,12 @@ func TestLastRelease(t *testing.T) {
 		expectOrder(t, plc, "fire")
 	})
 
+	t.Run("data folder with voters", func(t *testing.T) {
+		c := newCluster(t, 3, "")
+		c[0].launch = launchReleased
+		expectSessionsJoinTheLog(t, c)
+	})
+
 	t.Run("data folder", func(t *testing.T) {
 		b := newBroker(t, "")
 		launchCurrent := b.launch

@@ -75,3 +75,6 @@ func (r Realms) SameOwner(user string, session, login Grant) bool {
 		return was.Passwords == is.Passwords || !slices.Contains(r.Provers, was.Passwords)
 	}
 }
+
+// SameRealm tells whether two logins were checked by the same files.
+func (g Grant) SameRealm(other Grant) bool { return g.fields().Realm == other.fields().Realm }

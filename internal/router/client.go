@@ -31,6 +31,10 @@ type Client struct {
 
 	reservesAhead bool          // see Reserving
 	reservations  []reservation // by level; nil until there is one
+
+	// SetWill keeps a will here if onLeave has the session's.
+	willRevised bool
+	revisedWill *message.Message
 }
 
 // Outbox returns the session's outbox.
@@ -101,14 +105,19 @@ func (c *Client) Receive(d message.Delivery, id uint16, route func()) *store.Com
 
 // finish ends the routing of a message, and notes its identifier if a PUBREL is to follow.
 func (c *Client) finish(level int, awaitsRelease bool, id uint16) *store.Commit {
-	s := c.session
+	s, logged := c.session, c.entry != nil
 	// While the disk fails, a message that needed it for nothing else still gets through.
-	if awaitsRelease && s.stored != nil && (c.Begun() || s.queue.Disk.Healthy()) && c.Begin(s.queue.Disk) {
+	if awaitsRelease && !logged && s.stored != nil && (c.Begun() || s.queue.Disk.Healthy()) && c.Begin(s.queue.Disk) {
 		s.stored.Receive(id)
 	}
 	commit := c.releaseAside(level, c.commit(id))
 	c.Awaited = false
 	if awaitsRelease {
+		if logged && s.stored != nil {
+			commit = s.receiveAfter(commit, id)
+		} else if !logged && s.keeper != nil {
+			commit = s.keeper.Receive(id)
+		}
 		s.receive(id, commit)
 	}
 	c.Jobs.Finish()

@@ -80,9 +80,12 @@ func (r *Router) reviveExchanges(s *Session, subscriptions []store.Subscription,
 // save charges, and if it is stored records, a session's header. The caller holds Router.mu.
 func (s *Session) save() {
 	s.chargeHeader(headerCost(s.id, s.user, s.grant, s.will))
-	if s.stored == nil {
-		return
+	if s.stored != nil {
+		s.stored.Save(s.header())
 	}
+}
+
+func (s *Session) header() store.Header {
 	header := store.Header{ID: s.id, User: s.user, Grant: string(s.grant), Expiry: s.expiry}
 	if s.client == nil {
 		header.Left = s.left
@@ -90,7 +93,7 @@ func (s *Session) save() {
 	if s.will != nil {
 		header.Will, header.WillDelay = &s.will.Message, s.will.Delay
 	}
-	s.stored.Save(header)
+	return header
 }
 
 // Each renewal of the lease is a commit, so renewals grow rarer the longer it is held.

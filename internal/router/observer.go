@@ -23,9 +23,7 @@ type Observer interface {
 func (r *Router) Observe(o Observer) {
 	r.pool.OnDrop(o.Dropped)
 	r.retained.OnExpiry(o.RetainedExpired)
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.observer = o
+	r.observer.Store(&o)
 }
 
 // retention returns the Publisher.Retention of a message that is about to be retained. The store is locked.
@@ -39,15 +37,15 @@ func (r *Router) retention(m *message.Message) int {
 	return 0
 }
 
-func (r *Router) willSent(s *Session, m *message.Message) {
-	if r.observer != nil {
-		r.observer.WillSent(s.id, m, r.own.Retention)
+func (r *Router) willSent(id string, m *message.Message, retention int) {
+	if o := r.Observer(); o != nil {
+		o.WillSent(id, m, retention)
 	}
 }
 
 func (r *Router) ended(s *Session) {
-	if r.observer != nil {
-		r.observer.SessionEnded(s.id, s.user, s.expiry > 0 && s.expiry != Forever && time.Since(s.left) >= seconds(s.expiry))
+	if o := r.Observer(); o != nil {
+		o.SessionEnded(s.id, s.user, s.expiry > 0 && s.expiry != Forever && time.Since(s.left) >= seconds(s.expiry))
 	}
 }
 
@@ -65,6 +63,12 @@ func (c *Client) Discard(level int, reason stats.Reason, awaitsRelease bool, id 
 
 // SetWill replaces the will, just before Leave.
 func (c *Client) SetWill(will *Will) {
+	if c.onLeave != nil {
+		if c.willRevised, c.revisedWill = true, nil; will != nil {
+			c.revisedWill = &will.Message
+		}
+		return
+	}
 	c.router.mu.Lock()
 	defer c.router.mu.Unlock()
 	c.session.will = will

@@ -46,6 +46,8 @@ type Keeper interface {
 	Unsubscribe(filter string)
 	// Subscribed returns the commit of the subscriptions so far.
 	Subscribed() *store.Commit
+	// Receive records the identifier of a QoS 2 message that makes no Entry.
+	Receive(id uint16) *store.Commit
 	Release(id uint16) *store.Commit
 }
 

@@ -47,6 +47,7 @@ type Router struct {
 	extension Extension              // or nil
 	log       Log                    // or nil
 	inForce   atomic.Pointer[Policy] // for those who do not hold mu
+	observer  atomic.Pointer[Observer]
 
 	mu         sync.Mutex
 	sessions   map[string]*Session
@@ -54,7 +55,6 @@ type Router struct {
 	mostOnline int
 	held       int // own sessions that are open, which are neither online nor offline
 	policy     Policy
-	observer   Observer  // or nil
 	own        Publisher // for wills and the broker's own messages
 	lease      lease
 	heldWills  map[string]heldWill // by client id; nil unless HoldWills was called
@@ -206,7 +206,9 @@ func (r *Router) Announce(m *message.Message) {
 func (r *Router) AnnounceWill(m message.Message) {
 	m.Received, m.Lossless = time.Now(), false
 	r.ledger.Levels[m.Level].Received.Add(1)
-	r.Announce(&m)
+	r.mu.Lock()
+	defer r.unlock()
+	r.own.AnnounceWill(&m)
 }
 
 // Crowded tells whether publishers have run far ahead of the disk.

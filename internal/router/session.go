@@ -134,13 +134,18 @@ const endedPrefix = OwnPrefix + "ended/"
 // A backlog of more than largeBacklog messages is dropped after Router.mu is released.
 const largeBacklog = 1024
 
-// end removes a session whose client is offline.
-func (r *Router) end(s *Session) {
+// forget takes a session out of the table and the memory budget.
+func (r *Router) forget(s *Session) {
 	s.stopTimer()
 	delete(r.sessions, s.id)
 	s.chargeHeader(0)
 	s.charge(-int64(len(s.unreleased)) * unreleasedCost)
 	s.unreleased = nil
+}
+
+// end removes a session whose client is offline.
+func (r *Router) end(s *Session) {
+	r.forget(s)
 	groups := s.worker.Retire()
 	for _, sub := range s.subscriptions {
 		r.unsubscribe(sub)

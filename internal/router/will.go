@@ -52,7 +52,7 @@ func (r *Router) publishWill(s *Session) {
 		r.ledger.Drop(stats.Superseded, m.Level, s.id)
 	default:
 		r.own.Announce(&m)
-		r.willSent(s, &m)
+		r.willSent(s.id, &m, r.own.Retention)
 	}
 }
 

@@ -20,6 +20,9 @@ var (
 
 // Connect implements router.Directory.
 func (r *Replica) Connect(hello router.Hello) (*router.Client, bool, *wire.Fault) {
+	if refusal := r.importer.admit(hello); refusal != nil {
+		return nil, false, refusal
+	}
 	if hello.Unique && hello.Expiry == 0 && hello.Will == nil { // there is nothing for the cluster to know
 		return r.router.Connect(hello)
 	}
@@ -128,6 +131,7 @@ func (c *connection) open() (*router.Client, bool, *wire.Fault) {
 		c.leave(c.header.Expiry, false)
 		return nil, false, refusal
 	}
+	c.client = client
 	c.opened()
 	return client, c.persistent && c.journal.present, nil
 }

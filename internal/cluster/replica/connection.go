@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/priomq/priomq/internal/cluster/replica/machine"
+	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 	"github.com/priomq/priomq/internal/router"
 	"github.com/priomq/priomq/internal/store"
@@ -18,6 +19,7 @@ type connection struct {
 	cleanStart bool
 	persistent bool
 	left       chan struct{}
+	client     *router.Client // once it has its session
 
 	// Guarded by Replica.mu.
 	journal *journal // of a persistent session, once its Connect is applied
@@ -25,8 +27,8 @@ type connection struct {
 	seen    uint64
 	serving bool        // it has its session in the router
 	fault   *wire.Fault // that it was kicked with, or is to be once it is serving
-	// owedWill tells that it has left with a will, which the log sends if it takes the Connect.
-	owedWill bool
+	// owedWill is one that it has left with, which the log sends if it takes the Connect.
+	owedWill *message.Message
 }
 
 // register proposes the connection's Connect. That of a clean session is put off while there is no quorum.
@@ -81,8 +83,8 @@ func (c *connection) registered(epoch uint64, o *machine.Outcome) registration {
 		return outdated
 	case c.persistent:
 		return refused
-	case owedWill:
-		go c.sendWill() // the router's lock may wait for this goroutine
+	case owedWill != nil:
+		go r.router.AnnounceWill(*owedWill) // the router's lock may wait for this goroutine
 	}
 	return granted // registerAll tries again
 }
@@ -137,25 +139,36 @@ func (c *connection) opened() {
 // leave is the connection's last call.
 func (c *connection) leave(expiry uint32, withWill bool) {
 	r := c.replica
+	var will *message.Message
+	var allowed bool
+	if withWill {
+		will, allowed = c.lastWill()
+	}
 	r.mu.Lock()
 	j, known := c.journal, c.epoch != 0
-	withWill = withWill && c.header.Will != nil
+	withWill = will != nil
 	// Without a Connect in the log, it was displaced by a later one, or there is no quorum.
 	sendsWill := withWill && !known && (c.fault == nil || r.quorum.lost)
-	if c.owedWill = withWill && known; known {
+	if known && allowed {
+		c.owedWill = will
+	}
+	if known && withWill && (will != c.header.Will || !allowed) {
+		r.add(revision(&machine.Revise{Epoch: c.epoch, Will: will, WillDenied: !allowed}), false)
+	}
+	if known {
 		r.add(proposal{command: &machine.Leave{Epoch: c.epoch, Expiry: r.router.Expiry(c.header.ID, expiry), WithWill: withWill}}, false)
 	}
 	delete(r.byEpoch, c.epoch)
 	delete(r.byID, c.header.ID)
 	delete(r.subscribing, j)
 	r.mu.Unlock()
-	if sendsWill {
-		c.sendWill()
+	if sendsWill && allowed {
+		r.router.AnnounceWill(*will)
+	} else if sendsWill {
+		r.router.DenyWill(will)
 	}
 	close(c.left)
 }
-
-func (c *connection) sendWill() { c.replica.router.AnnounceWill(*c.header.Will) }
 
 func (r *Replica) connection(epoch uint64) *connection {
 	r.mu.Lock()

@@ -60,6 +60,9 @@ func (e *effects) act(b *machine.Batch, command machine.Command, outcome *machin
 		drop := outcome.Drops[i]
 		e.options.Ledger.DropMany(drop.Count, drop.Reason, drop.Level, drop.Client)
 	}
+	if proposed {
+		e.report(command, outcome)
+	}
 	switch command := command.(type) {
 	case *machine.Connect:
 		for _, epoch := range outcome.Displaced {
@@ -77,13 +80,14 @@ func (e *effects) act(b *machine.Batch, command machine.Command, outcome *machin
 func (e *effects) announceWill(will *message.Message, proposed bool) {
 	if own := *will; proposed { // routing may stamp it, and the store shares the original
 		e.options.Ledger.Levels[will.Level].Received.Add(1)
-		e.publisher.Announce(&own)
+		e.publisher.AnnounceWill(&own)
 	} else if will.Retain {
 		e.inbound.Retain(will)
 	}
 }
 
 func (e *effects) published(origin string, p *machine.Publish, outcome *machine.Outcome) {
+	router.ObserveState(p.Message)
 	if p.Message.Retain && !outcome.Stale && !p.OnlyJobs {
 		e.inbound.Retain(p.Message)
 		e.backfill(p.Message, outcome.Entries, &e.wakes)

@@ -23,7 +23,8 @@ type journal struct {
 	session    *machine.Session
 	queue      *store.Session
 	present    bool
-	caughtUp   uint64 // guarded by alarms.mu; one more than the session's Changes if it has had all early alarms
+	marks      map[string]message.Mark // until the outbox takes them
+	caughtUp   uint64                  // guarded by alarms.mu; one more than the session's Changes if it has had all early alarms
 
 	opening sync.Mutex
 	resumed *machine.Resumption // nil once the outbox is open; kept up to date until then
@@ -51,7 +52,7 @@ func newJournal(c *connection, epoch uint64, o *machine.Outcome) *journal {
 	resumed := c.replica.machine().Resume(o.Session)
 	return &journal{
 		connection: c, replica: c.replica, epoch: epoch, session: o.Session, queue: resumed.Queue, present: o.Present,
-		resumed: &resumed, confirmed: resumed.LastOrder, held: map[uint64]struct{}{},
+		marks: resumed.Marks, resumed: &resumed, confirmed: resumed.LastOrder, held: map[uint64]struct{}{},
 	}
 }
 
@@ -144,6 +145,17 @@ func (j *journal) Sent(order uint64, id uint16, released bool) {
 	}
 	if order != 0 {
 		j.proposeSent(order, machine.Flight{PacketID: id, Released: released})
+	}
+}
+
+// Marks lets the outbox's marks of state messages outlive the connection.
+func (j *journal) Marks() (stored map[string]message.Mark, record func(string, message.Mark)) {
+	stored, j.marks = j.marks, nil
+	return stored, func(key string, mark message.Mark) {
+		j.mu.Lock()
+		defer j.mu.Unlock()
+		j.progress = nil // the removal of its message must follow it
+		j.replica.propose(proposal{command: &machine.Mark{Epoch: j.epoch, Key: key, Mark: mark}, bytes: len(key)})
 	}
 }
 

@@ -74,6 +74,11 @@ func (j *journal) Subscribed() *store.Commit {
 	})
 }
 
+// Receive implements router.Keeper.
+func (j *journal) Receive(id uint16) *store.Commit {
+	return j.commit(&machine.Receive{Epoch: j.epoch, PacketID: id}, func(commit *store.Commit) { commit.End(0, nil) })
+}
+
 // Release implements router.Keeper.
 func (j *journal) Release(id uint16) *store.Commit {
 	return j.commit(&machine.Release{Epoch: j.epoch, PacketID: id}, func(commit *store.Commit) { commit.End(0, nil) })

@@ -29,7 +29,7 @@ func (l *leader) tick() {
 		return
 	}
 	l.watchNodes()
-	if l.ticks++; l.ticks%expiryTicks == 0 && !l.expiring.Load() {
+	if l.ticks++; l.ticks%expiryTicks == 0 && !l.expiring.Load() && l.imported() {
 		l.expire()
 	}
 }

@@ -22,7 +22,7 @@ func (r *Replica) Status() Status {
 	s := Status{Leader: r.log.Leader(), Lag: r.log.Lag(), Voters: r.log.Voters()}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	s.Quorum, s.CaughtUp = !r.quorum.lost && (r.quorum.joined || s.Leader != ""), r.quorum.joined
+	s.Quorum, s.CaughtUp = !r.quorum.lost && (r.quorum.joined || s.Leader != ""), r.quorum.joined && r.imported()
 	return s
 }
 
@@ -38,7 +38,7 @@ func (r *Replica) Knows(node string) bool {
 // RemoveMember takes an offline node out of the cluster, and ends its clients' connections.
 // A successor, unless "", is a follower that gets its vote.
 func (r *Replica) RemoveMember(node, successor string) error {
-	if !r.Available() {
+	if !r.available.Load() { // the imports may wait for this
 		return fmt.Errorf("%w: %s", ErrUnconfirmed, noQuorumReason)
 	}
 	if successor != "" || r.log.IsMember(node) {

@@ -25,14 +25,14 @@ var (
 )
 
 // Available implements router.Log.
-func (r *Replica) Available() bool { return r.available.Load() }
+func (r *Replica) Available() bool { return r.available.Load() && r.imported() }
 
 // Crowded implements router.Log.
 func (r *Replica) Crowded() bool { return r.crowded.Load() }
 
 // Wants implements router.Log.
 func (r *Replica) Wants(m *message.Message) bool {
-	if r.behind.Load() {
+	if r.behind.Load() || r.importer.pending() {
 		return true
 	}
 	if !r.restricted() {
@@ -84,6 +84,12 @@ func (r *Replica) denied(m *message.Message) (ids []string) {
 // Append implements router.Log.
 func (r *Replica) Append(e router.Entry) *store.Commit {
 	m, commit := e.Message, store.Elsewhere(e.Local)
+	if !r.imported() {
+		settleAll(e.Jobs)
+		r.options.Ledger.Drop(stats.NoQuorum, m.Level, m.Sender)
+		commit.End(0, errImporting)
+		return commit
+	}
 	publish := &machine.Publish{Message: m, Awaited: e.Awaited, Answerable: e.Answerable && e.Accepted == 0, Denied: r.denied(m)}
 	publish.Jobs, publish.OnlyJobs = r.choices(e.Jobs), e.OnlyJobs
 	if j, ok := e.From.(*journal); ok {

@@ -55,14 +55,15 @@ type Options struct {
 
 // Replica is a router.Directory and router.Log for a mesh, and that mesh's Sessions.
 type Replica struct {
-	options Options
-	node    *mesh.Node
-	router  *router.Router
-	log     *consensus.Log
-	state   state
-	alarms  alarms
-	ids     idLocks
-	epochs  atomic.Uint64 // starts at random, so that no two connections in the cluster share one
+	options  Options
+	node     *mesh.Node
+	router   *router.Router
+	log      *consensus.Log
+	state    state
+	alarms   alarms
+	ids      idLocks
+	importer importer
+	epochs   atomic.Uint64 // starts at random, so that no two connections in the cluster share one
 
 	available, behind, crowded atomic.Bool // see noteState
 	rewound                    atomic.Bool
@@ -89,6 +90,7 @@ func Open(options Options) (*Replica, error) {
 		byID: map[string]*connection{}, byEpoch: map[uint64]*connection{}, subscribing: map[*journal]struct{}{},
 	}
 	r.epochs.Store(rand.Uint64N(1<<62) + 1)
+	unreplicated := r.importer.prepare(r)
 	folder := filepath.Join(options.Storage.Folder, Folder)
 	if err := r.open(folder); options.Storage.Repair && isDamage(err) {
 		return startBlank(options, err)
@@ -97,6 +99,7 @@ func Open(options Options) (*Replica, error) {
 	}
 	r.router.Replicate(r)
 	r.ctx, r.stop = context.WithCancel(context.Background())
+	r.running.Go(func() { r.importer.run(unreplicated) })
 	r.running.Go(r.submit)
 	r.running.Go(r.tick)
 	r.running.Go(r.moveStranded)
@@ -121,10 +124,12 @@ func (r *Replica) open(folder string) (err error) {
 func (r *Replica) tick() {
 	ticker := time.NewTicker(tickPause)
 	defer ticker.Stop()
+	revisions := reviser{Replica: r}
 	for duties := (&leader{Replica: r}); ; {
 		select {
 		case <-ticker.C:
 			r.watchQuorum()
+			revisions.tick()
 			duties.tick()
 		case <-r.ctx.Done():
 			return
@@ -136,7 +141,7 @@ func (r *Replica) tick() {
 func (r *Replica) Settle(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, settleTime)
 	defer cancel()
-	mesh.Poll(ctx, r.Joined)
+	mesh.Poll(ctx, func() bool { return r.Joined() && r.imported() })
 }
 
 // HandOver makes another voter the leader, if this node is.

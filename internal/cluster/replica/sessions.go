@@ -73,6 +73,9 @@ var ErrUnconfirmed = errors.New("the change is not confirmed")
 
 // Remove implements router.Inventory. It ends a persistent session wherever its client is connected.
 func (r *Replica) Remove(id string) (found bool, err error) {
+	if _, held := r.importer.held.Load(id); held {
+		return true, fmt.Errorf("%w: %s", ErrUnconfirmed, importingReason)
+	}
 	var backlog machine.Backlog
 	if !r.machine().Backlog(id, &backlog) {
 		if found, err := r.router.Remove(id); found {

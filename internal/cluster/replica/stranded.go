@@ -42,7 +42,7 @@ func (r *Replica) moveStranded() {
 			return
 		}
 		earlier, began, busy := searches, time.Now(), false
-		if searches = map[uint64]*search{}; r.log.Leader() == r.options.Name && r.Joined() {
+		if searches = map[uint64]*search{}; r.log.Leader() == r.options.Name && r.Joined() && r.imported() {
 			for _, epoch := range r.machine().Stranded() {
 				s := earlier[epoch]
 				if s == nil {

@@ -163,7 +163,7 @@ func (m *Machine) retire(s *Session, had []*subscription) (kept bool) {
 	will := s.header.Will
 	m.save(s, store.Header{ID: endedPrefix + strconv.FormatUint(s.holder.Epoch, 10), Expiry: forever, Left: m.batch.Time}, s.holder)
 	if will != nil {
-		m.publishWill(*will)
+		m.publishWill(s, *will)
 	}
 	return true
 }

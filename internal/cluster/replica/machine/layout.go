@@ -134,12 +134,13 @@ func (p *progress) code(c *coder) {
 		number(c, &n.Express)
 		c.flags(&n.Up)
 	})
+	p.imports.code(c)
 }
 
 func (h *Holder) code(c *coder) {
 	number(c, &h.Epoch)
 	c.text(&h.Node)
-	c.flags(&h.Persistent, &h.Worker)
+	c.flags(&h.Persistent, &h.Worker, &h.WillDenied)
 	c.text(&h.Tier)
 	number(c, &h.Moved)
 }

@@ -27,6 +27,8 @@ type Machine struct {
 	held   atomic.Int64 // about the memory that the sessions take
 	grants atomic.Int64 // sessions that have one
 
+	complete atomic.Bool // as in progress.imports
+
 	// The applying goroutine changes these under mu, one session at a time, and reads them without.
 	mu        sync.RWMutex
 	progress  progress
@@ -48,6 +50,8 @@ type progress struct {
 	index uint64
 	order uint64 // no delivery has a higher one
 	nodes []Node
+
+	imports imports
 }
 
 // Node is what the log has brought of one node's latest run.
@@ -74,6 +78,9 @@ type Outcome struct {
 	Displaced []uint64 // the epochs of connections that have lost their session
 	Wills     []*message.Message
 	Drops     []Drop
+
+	Denied  []*message.Message // wills that were due
+	Expired []store.Header
 }
 
 // Entry is a delivery in the queue of a connected session.
@@ -98,6 +105,7 @@ func New(disk *store.Store, contents *store.Contents, levels int) (*Machine, err
 	if contents.Annotation != nil && !decode(contents.Annotation, &m.progress) {
 		return nil, errForeign
 	}
+	m.complete.Store(m.progress.imports.complete)
 	for _, stored := range contents.Sessions {
 		if !m.revive(stored) {
 			return nil, errForeign

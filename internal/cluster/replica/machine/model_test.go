@@ -91,7 +91,7 @@ func (r *replica) dump() string {
 	fmt.Fprintln(&b, r.progress, r.Totals(), r.OfflineSubscriptions())
 	for _, id := range slices.Sorted(slices.Values(r.IDs())) {
 		resumed := r.Resume(r.sessions[id])
-		fmt.Fprintln(&b, id, resumed.User, resumed.Expiry, resumed.Left.UnixNano(), resumed.Will != nil, resumed.WillDelay, resumed.Holder,
+		fmt.Fprintln(&b, id, resumed.User, resumed.Expiry, resumed.Left.UnixNano(), resumed.Will != nil, fmt.Sprint(resumed.Marks), resumed.WillDelay, resumed.Holder,
 			resumed.Subscriptions, slices.Sorted(slices.Values(resumed.Unreleased)), fmt.Sprint(resumed.Flights))
 		for _, e := range r.queue(id) {
 			fmt.Fprintln(&b, " ", e.Order, e.Level, e.QoS, e.Retain, e.Via, e.Topic, string(e.Payload), e.Received.UnixNano())
@@ -115,6 +115,7 @@ type modelSession struct {
 	expiry, willDelay uint32
 	left              time.Time
 	will              *message.Message
+	willDenied        bool
 	subscriptions     map[string]byte
 	unreleased        map[uint16]bool
 	queue             [2][]string
@@ -135,7 +136,9 @@ func (m *model) publish(msg *message.Message) {
 }
 
 func (m *model) sendWill(s *modelSession) {
-	if will := s.will; will != nil {
+	if will := s.will; s.willDenied {
+		s.will = nil
+	} else if will != nil {
 		s.will, m.wills = nil, append(m.wills, string(will.Payload))
 		m.publish(will)
 	}
@@ -250,6 +253,7 @@ func (c *cluster) connect(t *rapid.T) {
 		}
 		h := command.Header
 		s.tier = node
+		s.willDenied = false
 		c.sessions[id], s.epoch, s.node, s.expiry, s.will, s.willDelay = s, command.Epoch, node, h.Expiry, h.Will, h.WillDelay
 	}
 	c.commit(t, node, stale, command)
@@ -365,6 +369,9 @@ func (c *cluster) actions() map[string]func(*rapid.T) {
 				t.Fatal("a batch was applied twice")
 			}
 		},
+		"import":                    c.importSession,
+		"revise":                    c.revise,
+		"record":                    c.record,
 		"the other node catches up": c.shake,
 		"":                          c.check,
 	}
@@ -480,6 +487,7 @@ func TestEveryFieldOfEveryCommandIsEncoded(t *testing.T) {
 		&Publish{Epoch: 1, PacketID: 2, Message: m, Express: 3, Awaited: true, Answerable: true, Denied: []string{"a", "b"}, Jobs: []Job{{"s", "m", "n", 5}}, OnlyJobs: true},
 		&Add{1, 2, message.Delivery{Message: m, QoS: 1, Retain: true, Via: &message.Via{IDs: []uint32{3}, Share: "s"}}},
 	}}
+	b.Commands = append(b.Commands, importCommands(m)...)
 	if len(b.Commands) != len(kinds) {
 		t.Fatal("a kind of command is missing here")
 	}

@@ -38,7 +38,11 @@ func (p *Publish) apply(m *Machine) {
 	}
 }
 
-func (m *Machine) publishWill(will message.Message) {
+func (m *Machine) publishWill(s *Session, will message.Message) {
+	if s.holder.WillDenied {
+		m.outcome.Denied = append(m.outcome.Denied, &will)
+		return
+	}
 	will.Received, will.Lossless = m.batch.Time, false
 	m.outcome.Wills = append(m.outcome.Wills, &will)
 	if will.QoS > 0 {

@@ -99,6 +99,7 @@ type Resumption struct {
 	Description
 	Unreleased []uint16
 	Flights    map[uint64]Flight // by order
+	Marks      map[string]message.Mark
 	LastOrder  uint64
 	// Queue reads the deliveries, flights included.
 	Queue *store.Session
@@ -106,7 +107,7 @@ type Resumption struct {
 
 // Resume returns the session of a Connect's outcome. Call it before the next command.
 func (m *Machine) Resume(s *Session) Resumption {
-	return Resumption{s.describe(), slices.Collect(maps.Keys(s.unreleased)), maps.Clone(s.flights), m.progress.order, s.stored}
+	return Resumption{s.describe(), slices.Collect(maps.Keys(s.unreleased)), maps.Clone(s.flights), maps.Clone(s.marks), m.progress.order, s.stored}
 }
 
 // Recipient is a session that gets a message at QoS 1 or 2.

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/priomq/priomq/internal/auth"
+	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/store"
 )
@@ -32,6 +33,7 @@ type Session struct {
 	unreleased map[uint16]struct{}
 	flights    map[uint64]Flight // by order
 	tries      map[uint64]uint8  // of jobs, by order; not stored, so no command may depend on it
+	marks      map[string]message.Mark
 }
 
 // Holder is the last connection of a session.
@@ -42,6 +44,7 @@ type Holder struct {
 	Tier       string // of its node, which holds while the session is offline too
 	Worker     bool   // the session has been in a group, so it may have jobs
 	Moved      uint64 // see Move
+	WillDenied bool   // see Revise
 }
 
 // queue sums up the deliveries of one level, flights included.
@@ -81,6 +84,7 @@ func (m *Machine) revive(stored *store.Restored) bool {
 		return false
 	}
 	s := m.newSession(stored.Session)
+	s.marks, _ = stored.Marks()
 	m.list(s, stored.Header, holder)
 	for _, sub := range stored.Subscriptions {
 		m.subscribe(s, sub)
@@ -233,7 +237,7 @@ func (m *Machine) age(s *Session) {
 		will := header.Will
 		header.Will, header.WillDelay = nil, 0
 		m.save(s, header, s.holder)
-		m.publishWill(*will)
+		m.publishWill(s, *will)
 	}
 	m.noteDue(s)
 }
@@ -266,6 +270,9 @@ func earlier(a, b time.Time) time.Time {
 
 // end removes an offline session, and publishes the will that it still has.
 func (m *Machine) end(s *Session) {
+	if s.header.Expiry > 0 && m.expired(s) {
+		m.outcome.Expired = append(m.outcome.Expired, s.header)
+	}
 	had := slices.Clone(s.subscriptions)
 	for len(s.subscriptions) > 0 {
 		m.unsubscribe(s, len(s.subscriptions)-1)
@@ -283,6 +290,6 @@ func (m *Machine) end(s *Session) {
 	m.mu.Unlock()
 	m.held.Add(-Cost(&s.header))
 	if s.stored.End(); s.header.Will != nil {
-		m.publishWill(*s.header.Will)
+		m.publishWill(s, *s.header.Will)
 	}
 }
