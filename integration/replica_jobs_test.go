@@ -57,6 +57,23 @@ func TestReplicatedJobsOfADeadNodesMemberGoToTheOthersOnce(t *testing.T) {
 	expectNothingSent(t, heir)
 }
 
+func TestReplicatedJobsRunOnceIfANodeDiesWhileTheyMove(t *testing.T) {
+	t.Parallel()
+	c := startReplicated(t, 3, "")
+	first, jobs := c[0].worker("first"), series(100, atQoS(2, job("j")))
+	publish(t, c[0].connect(options{}), jobs...)
+	first.Receive()
+	heir := c[1].connect(options{ID: "heir", Persistent: true, ReceiveMaximum: 8})
+	heir.Subscribe(crewFilter, 2)
+	names := takeNames(heir, 20) // each makes room for another move
+	c[0].loseDisk()
+	back := c[2].failOver("first")
+	names = append(names, nameOf(back.Take()))
+	expectEachOnce(t, slices.Concat(append(gather(t, len(jobs)-len(names), heir, back), names)...), jobs)
+	expectOnly(t, heir, "")
+	expectOnly(t, back, "")
+}
+
 func TestReplicatedJobsMoveBetweenMembers(t *testing.T) {
 	t.Parallel()
 	c := startReplicated(t, 3, adminOnLoopback)
