@@ -11,13 +11,18 @@ type word struct {
 // IsLabel reports whether a User Property with this key is a label. Letter
 // case and surrounding spaces do not matter.
 func (c *Classifier) IsLabel(key string) bool {
-	return strings.EqualFold(strings.TrimSpace(key), c.key)
+	return key == c.key || strings.EqualFold(strings.TrimSpace(key), c.key)
 }
 
 // Level returns the level that a label's value selects. The value is a name or
 // an alias, in any letter case, or a whole number: 0 is the lowest level,
 // larger is more urgent, and numbers past either end are clamped.
 func (c *Classifier) Level(value string) (int, bool) {
+	for _, word := range c.words { // the usual case, which needs no folding
+		if value == word.text {
+			return word.level, true
+		}
+	}
 	value = strings.TrimSpace(value)
 	for _, word := range c.words {
 		if strings.EqualFold(value, word.text) {
@@ -68,7 +73,8 @@ func cutLastLevel(name string) (rest, last string) {
 }
 
 func isClear(value string) bool {
-	return strings.EqualFold(strings.TrimSpace(value), "clear")
+	const word = "clear"
+	return len(value) >= len(word) && strings.EqualFold(strings.TrimSpace(value), word)
 }
 
 // parseRank reads a whole number of any length, clamped to 0..maxLevels.

@@ -71,6 +71,7 @@ func (q *runQueue) startWorkers() {
 }
 
 func (q *runQueue) work() {
+	runtime.Gosched() // the connections that the same poll has found are read first, so that their messages share writes
 	q.mu.Lock()
 	for q.starting--; q.ready() > 0; q.mu.Lock() {
 		t, class := q.take()

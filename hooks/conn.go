@@ -70,7 +70,7 @@ type conn struct {
 
 func newConn(ctx context.Context, e *Engine, l *transport.Conn) *conn {
 	c := &conn{engine: e, link: l, serving: ctx}
-	c.budget = e.room.buffers
+	c.budget, c.flushFunc = e.room.buffers, c.flush
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.watchdog = time.AfterFunc(time.Until(l.ConnectBy), c.checkSilence)
@@ -185,7 +185,7 @@ func (c *conn) rejection() error {
 // flush sets going all that the packets read so far have caused.
 func (c *conn) flush() {
 	c.engine.options.Ledger.PacketsReceived.Add(c.packets)
-	c.packets = 0
+	c.packets, c.unflushed = 0, 0
 	if c.dispatcher == nil {
 		return
 	}

@@ -33,7 +33,11 @@ func (*hook) OnPacketRead(cl *mqtt.Client, pk packets.Packet) (packets.Packet, e
 	}
 	switch pk.FixedHeader.Type {
 	case packets.Publish:
-		c.publish(&pk)
+		if c.plain.packet == nil {
+			c.publish(&pk)
+		} else {
+			c.failure = c.publishRun()
+		}
 	case packets.Subscribe:
 		c.subscribe(&pk)
 	case packets.Unsubscribe:

@@ -19,28 +19,36 @@ func (c *conn) publish(pk *packets.Packet) {
 	if c.payload != nil {
 		m.Payload, c.payload = c.payload, nil
 	}
+	var alias uint16
 	if pk.Properties.TopicAliasFlag {
-		if fault := c.resolve(m, pk.Properties.TopicAlias); fault != nil {
-			c.abort(fault)
-			return
-		}
+		alias = pk.Properties.TopicAlias
 	}
-	v5, first := c.peer.Version == wire.V5, qos == 1 || qos == 2 && !c.client.Unreleased(id)
-	if v5 && first && c.unreleased.Load() >= receiveMaximum {
-		c.abort(&wire.Fault{Code: wire.ReceiveMaxExceeded, Reason: fmt.Sprintf("more than %d messages are unfinished", receiveMaximum)})
-		return
-	}
-	if qos == 2 && first {
-		if fault := c.client.RoomForUnreleased(); fault != nil {
-			c.abort(fault)
-			return
-		}
-	}
-	if c.hooked != nil && (first || qos == 0) && !c.publishHooked(m, pk) {
+	first, ok := c.accept(m, id, alias)
+	if !ok || c.hooked != nil && (first || qos == 0) && !c.publishHooked(m, pk) {
 		return
 	}
 	c.classify(m, pk.Properties.User)
 	c.admit(m, id)
+}
+
+// accept resolves a message's alias, unless that is 0, and ends the connection if it is past a limit.
+// First tells that it is at QoS 1, or the first copy at QoS 2.
+func (c *conn) accept(m *message.Message, id, alias uint16) (first, ok bool) {
+	var fault *wire.Fault
+	if alias != 0 {
+		fault = c.resolve(m, alias)
+	}
+	switch first = m.QoS == 1 || m.QoS == 2 && !c.client.Unreleased(id); {
+	case fault != nil || !first:
+	case c.peer.Version == wire.V5 && c.unreleased.Load() >= receiveMaximum:
+		fault = &wire.Fault{Code: wire.ReceiveMaxExceeded, Reason: fmt.Sprintf("more than %d messages are unfinished", receiveMaximum)}
+	case m.QoS == 2:
+		fault = c.client.RoomForUnreleased()
+	}
+	if fault != nil {
+		c.abort(fault)
+	}
+	return first, fault == nil
 }
 
 // route publishes a message, and returns its acknowledgement.
@@ -58,9 +66,6 @@ func (c *conn) route(m *message.Message, id uint16) promise {
 	if commit != nil {
 		c.wrote(commit, m)
 	}
-	if wakes := &c.client.Wakes; wakes.Urgent() {
-		wakes.Flush()
-	}
 	reason := explain(code)
 	if code == wire.NotUnderstood {
 		reason = c.client.Reason()
@@ -71,6 +76,9 @@ func (c *conn) route(m *message.Message, id uint16) promise {
 	}
 	if first && !code.Failed() {
 		c.unreleased.Add(1)
+	}
+	if c.hooked != nil && c.client.Wakes.Urgent() { // a hook may take long
+		c.client.Wakes.Flush()
 	}
 	c.work(m, c.client.Offered)
 	if h := c.hooked; h != nil && (first || m.QoS < 2) && (!code.Failed() || c.client.Retention != 0) && h.hooks.follow(m) {
@@ -126,6 +134,11 @@ func (c *conn) classify(m *message.Message, user []packets.UserProperty) {
 	for _, property := range user {
 		c.properties = append(c.properties, classify.Property{Key: property.Key, Val: property.Val})
 	}
+	c.label(m)
+}
+
+// label is classify for User Properties that are in c.properties.
+func (c *conn) label(m *message.Message) {
 	known := classify.Message{Topic: m.Topic, Client: c.id, User: c.user, MaxLevel: c.maxLevel, Properties: c.properties}
 	router.Label(m, known, c.current.Properties, c.engine.rules.Load().Classifier, c.engine.options.Ledger)
 	clear(c.properties)

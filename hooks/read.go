@@ -2,6 +2,7 @@ package hooks
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -19,7 +20,10 @@ const (
 	// largestConnect bounds what a stranger can make the broker hold.
 	largestConnect = 256 << 10
 	// A publisher yields after this many deliveries, which take a few hundred microseconds.
-	turnLength = 1280
+	turnLength = 2560
+	// A write costs about as much as writeWork deliveries. While more is waiting to be read, a publisher
+	// does that much for each dispatcher before it wakes them, up to longestBatch.
+	writeWork, longestBatch = 320, 12 * turnLength
 	// A payload of this size goes around mochi, which would copy it twice.
 	largePayload = 256
 	// What a PUBLISH costs beside its deliveries.
@@ -29,17 +33,22 @@ const (
 // reading is the state of the inbound side.
 type reading struct {
 	inbox
-	now      time.Time    // when the last bytes arrived
-	current  wire.Checked // the packet that mochi is working on
-	unfed    []byte       // the part of it that mochi has yet to read
-	payload  []byte       // its payload, if mochi is not given that
-	packets  int64        // read, and not yet in the ledger
-	ended    bool         // nothing more is to be read
-	choosing bool         // the dispatcher is paused until the client has taken its next jobs
-	decoder  *mqtt.Client // nil until the handshake is over
-	header   packets.FixedHeader
-	reserved int64 // of limits.packet_memory, for the packet in hand
-	worked   int   // since the last read or turn, in deliveries
+	now       time.Time    // when the last bytes arrived
+	current   wire.Checked // the packet that mochi is working on
+	unfed     []byte       // the part of it that mochi has yet to read
+	payload   []byte       // its payload, if mochi is not given that
+	plain     plainPublish
+	taken     bool         // the hook has taken the next packet from the inbox
+	failure   error        // that it has met in doing so
+	packets   int64        // read, and not yet in the ledger
+	ended     bool         // nothing more is to be read
+	choosing  bool         // the dispatcher is paused until the client has taken its next jobs
+	decoder   *mqtt.Client // nil until the handshake is over
+	header    packets.FixedHeader
+	reserved  int64  // of limits.packet_memory, for the packet in hand
+	unflushed int    // since the dispatchers were woken, in deliveries
+	flushFunc func() // flush, made once
+	worked    int    // since the last read or turn, in deliveries
 }
 
 // Read gives mochi one packet at a time, and only one that has passed wire.Check.
@@ -64,22 +73,31 @@ func (c *conn) decode() error {
 	if err == nil {
 		_, err = c.decoder.ReadPacket(&c.header)
 	}
-	return err
+	return cmp.Or(err, c.failure)
 }
 
-// work notes a PUBLISH, and lets other connections go first once this one has had
-// its turn. At the top level a turn is longer.
+// work notes a PUBLISH, and lets other connections go first once this one has had its turn.
+// The turn lasts for as long as an alarm waits to be flushed.
 func (c *conn) work(m *message.Message, deliveries int) {
-	const topTurns = 8
-	c.worked += packetWork + deliveries + len(m.Payload)/bytesPerWork
-	if c.worked >= turnLength && m.Level > 0 || c.worked >= topTurns*turnLength {
-		c.worked = 0
-		netpoll.Yield()
+	cost, wakes := packetWork+deliveries+len(m.Payload)/bytesPerWork, &c.client.Wakes
+	if c.worked, c.unflushed = c.worked+cost, c.unflushed+cost; c.worked < turnLength {
+		return
 	}
+	if c.unflushed >= min(wakes.Writes()*writeWork, longestBatch) {
+		c.flush()
+	} else if wakes.Urgent() {
+		return
+	}
+	c.worked = 0
+	netpoll.Yield()
 }
 
 // next takes one packet from the inbox.
 func (c *conn) next() error {
+	if c.taken {
+		c.taken = false
+		return nil
+	}
 	c.forgetPacket()
 	if err := c.limitReadAhead(); err != nil {
 		return err
@@ -99,6 +117,9 @@ func (c *conn) next() error {
 	if fault != nil {
 		return fault
 	}
+	if c.unflushed > 0 && c.current.Kind != wire.Publish && c.client.Wakes.Urgent() {
+		c.client.Wakes.Flush() // what follows may take long
+	}
 	if c.hooked != nil && !c.ackRead() {
 		return net.ErrClosed
 	}
@@ -113,6 +134,10 @@ func (c *conn) next() error {
 	default:
 		if c.peer.Version == wire.V31 || c.current.Bridge {
 			c.current.Modernize(packet, header) // mochi holds both to the rules of 3.1.1
+		}
+		if ack.Kind == wire.Publish && c.hooked == nil && size-ack.Payload <= longestPlainHead {
+			c.unfed, c.plain = emptyPublish, plainPublish{packet, header, own}
+			return nil
 		}
 		if c.unfed, c.payload = packet, nil; ack.Payload >= largePayload {
 			c.unfed, c.payload = wire.CutPayload(packet, header, ack.Payload)
@@ -188,10 +213,15 @@ func (c *conn) tooLarge(header, size int) *wire.Fault {
 	return &wire.Fault{Code: wire.TooLarge, Reason: fmt.Sprintf("a CONNECT of %d bytes is too large", size)}
 }
 
-// receive waits for more bytes. Dispatchers are woken here, once for all the
-// packets of a read, so that their writes batch.
+// receive waits for more bytes. Dispatchers are woken here, once for all the packets that
+// have arrived, so that their writes batch.
 func (c *conn) receive(want int) error {
-	c.flush()
+	publishing := c.unflushed > 0 && c.current.Kind == wire.Publish && c.hold == nil && want <= busyBuffer
+	if publishing && c.link.BeforeWait(c.flushFunc) {
+		defer c.link.BeforeWait(nil)
+	} else {
+		c.flush()
+	}
 	if c.client != nil {
 		c.client.Wakes.KeepPace(c.filled)
 	}
@@ -200,7 +230,7 @@ func (c *conn) receive(want int) error {
 	}
 	waits := !c.filled
 	if waits {
-		if c.worked = 0; cap(c.replies) > idleBuffer {
+		if c.worked = 0; cap(c.replies) > idleBuffer && len(c.replies) == 0 {
 			c.replies = nil
 		}
 	}

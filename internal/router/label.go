@@ -8,7 +8,8 @@ import (
 )
 
 // Label gives a message from a client or a bridge its level and its properties.
-// The checked property block is copied as bytes, since the codecs drop properties that are empty or 0.
+// Unless the message has it already, the checked property block is copied as bytes,
+// since the codecs drop properties that are empty or 0.
 func Label(m *message.Message, known classify.Message, block []byte, classifier *classify.Classifier, ledger *stats.Ledger) {
 	known.Payload = m.Payload
 	verdict := classifier.Classify(known)
@@ -21,7 +22,7 @@ func Label(m *message.Message, known classify.Message, block []byte, classifier 
 	m.Sender, m.Topic, m.Level, m.Latest = known.Client, verdict.Topic, verdict.Level, verdict.Latest
 	m.Lossless, m.State = verdict.Lossless, verdict.State
 	orderState(m)
-	if len(block) > 0 {
+	if len(block) > 0 && (m.Properties == nil || verdict.Strip) {
 		var omit func(string) bool
 		if verdict.Strip {
 			omit = classifier.IsLabel

@@ -94,7 +94,9 @@ func (p *Publisher) routeRetained(m *message.Message, answerable bool) wire.Code
 // match finds the subscriptions that match a message, and returns the index's lock that fanOut releases.
 func (p *Publisher) match(m *message.Message) (lock *sync.RWMutex) {
 	p.matches, lock = p.router.index.match(m.Topic, p.stripe, p.matches)
-	p.Wide = lock != p.stripe
+	if p.Wide = lock != p.stripe; p.Wide && m.Level > 0 && p.Wakes.Urgent() {
+		p.Wakes.Flush() // an earlier alarm must not wait for this
+	}
 	return lock
 }
 

@@ -51,6 +51,13 @@ func (c *Conn) Read(p []byte) (int, error) {
 	return c.stream.Read(p)
 }
 
+// BeforeWait has Read call a function before it waits for the peer, until that is set to nil, and tells
+// whether it can. The goroutine that reads calls it.
+func (c *Conn) BeforeWait(call func()) bool {
+	c.socket.beforeWait = call
+	return c.socket.raw != nil
+}
+
 // Traits implements link.Link.
 func (c *Conn) Traits() link.Traits { return c.traits }
 
@@ -97,7 +104,7 @@ func (c *Conn) write(v *vector, quantum int) (int, error) {
 	case c.traits.Rate > 0:
 		err = c.writePieces(v, pieceSize(c.traits.Rate))
 	default:
-		err = c.socket.writeVector(&v.unwritten)
+		err = c.socket.writeVector(v)
 	}
 	return int(c.socket.written.Load() - before), err
 }

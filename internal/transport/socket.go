@@ -18,6 +18,7 @@ type kernelConn interface {
 // socket is the connection beneath TLS and WebSocket. It counts what passes.
 type socket struct {
 	net.Conn
+	raw      *rawIO // or nil
 	probe    *probe // nil without pacing
 	limited  bool   // it has the small send buffer; owned by the goroutine that reads
 	opened   time.Time
@@ -26,12 +27,13 @@ type socket struct {
 	drain    atomic.Pointer[drain] // nil unless it is draining
 
 	client             net.Addr // from a PROXY header, or a Unix socket's path, or nil
+	beforeWait         func()   // see Conn.BeforeWait
 	refusesProxyHeader bool     // until the first bytes have been read
 }
 
 // newSocket can pace only a bare TCP or Unix connection.
 func newSocket(conn net.Conn, pacing bool) (s *socket, err error) {
-	s = &socket{Conn: conn, opened: time.Now()}
+	s = &socket{Conn: conn, raw: newRawIO(conn), opened: time.Now()}
 	if s.isUnix() {
 		s.client = conn.LocalAddr() // the peer has no address of its own
 	}
@@ -60,8 +62,12 @@ func (s *socket) RemoteAddr() net.Addr {
 	return s.Conn.RemoteAddr()
 }
 
-func (s *socket) Read(p []byte) (int, error) {
-	n, err := s.Conn.Read(p)
+func (s *socket) Read(p []byte) (n int, err error) {
+	if s.raw != nil {
+		n, err = s.raw.read(p, s.beforeWait)
+	} else {
+		n, err = s.Conn.Read(p)
+	}
 	if err != nil {
 		n, err = s.readRest(p, err)
 	}
@@ -85,8 +91,13 @@ func (s *socket) Write(p []byte) (int, error) {
 // SetWriteDeadline keeps TLS, when it closes, from extending the deadline of Interrupt.
 func (*socket) SetWriteDeadline(time.Time) error { return nil }
 
-func (s *socket) writeVector(buffers *net.Buffers) error {
-	n, err := buffers.WriteTo(s.Conn)
+func (s *socket) writeVector(v *vector) (err error) {
+	var n int64
+	if s.raw != nil {
+		n, err = s.raw.write(v)
+	} else {
+		n, err = v.unwritten.WriteTo(s.Conn)
+	}
 	s.written.Add(n)
 	return err
 }

@@ -13,6 +13,7 @@ type vector struct {
 	unwritten net.Buffers
 	headers   []byte
 	piece     []byte
+	raw       []ioVector // scratch
 }
 
 var vectors = sync.Pool{New: func() any { return new(vector) }}
@@ -59,6 +60,16 @@ func (v *vector) addPing(number uint16) {
 	h := binary.BigEndian.AppendUint16(append(v.headers, finalBit|opPing, pingSize), number)
 	v.add(h[len(v.headers):])
 	v.headers = h
+}
+
+// skip takes bytes off what is unwritten.
+func (v *vector) skip(bytes int) {
+	for len(v.unwritten) > 0 && bytes >= len(v.unwritten[0]) {
+		bytes, v.unwritten = bytes-len(v.unwritten[0]), v.unwritten[1:]
+	}
+	if bytes > 0 {
+		v.unwritten[0] = v.unwritten[0][bytes:]
+	}
 }
 
 // next returns a copy of up to size unwritten bytes, valid until the next call.

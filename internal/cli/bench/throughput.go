@@ -17,6 +17,7 @@ type Throughput struct {
 	QoS                     byte
 	Publishers, Subscribers int
 	PayloadSize             int
+	Mixed                   bool          // a third of the messages has each of the labels high, medium and low
 	Persistent              bool          // the subscribers' sessions outlive their connections
 	Pipeline                int           // if above 0, the most that a publisher leaves unacknowledged
 	Warmup                  time.Duration // load that is not timed
@@ -46,7 +47,7 @@ func (t Throughput) Run(ctx context.Context) (result ThroughputResult, err error
 		}
 		mayGo := func() bool { return loop.TakeTurn(f.Ctx) }
 		for _, p := range publishers {
-			f.Start(func() error { return p.SendTurns(loop.Turn, mayGo, func() {}) })
+			f.Start(func() error { return p.SendTurns(loop.Turn, mayGo, t.labeller(f, p)) })
 		}
 		began := time.Now()
 		f.watch(func() string {
@@ -56,6 +57,23 @@ func (t Throughput) Run(ctx context.Context) (result ThroughputResult, err error
 		return nil
 	})
 	return result, err
+}
+
+// labeller returns what gives each of a publisher's messages its level.
+func (t Throughput) labeller(f *Fleet, p *Publisher) func() {
+	if !t.Mixed {
+		return func() {}
+	}
+	var packets [][]byte
+	var offsets []int
+	for _, level := range []Level{Low, Medium, High} {
+		p.Compose(f.Topic, level, t.PayloadSize)
+		packets, offsets = append(packets, p.Packet), append(offsets, p.IDOffset)
+	}
+	return func() {
+		next := int(p.Queued) % len(packets)
+		p.Packet, p.IDOffset = packets[next], offsets[next]
+	}
 }
 
 func (t Throughput) connect(f *Fleet, loop *ClosedLoop) (publishers []*Publisher, err error) {

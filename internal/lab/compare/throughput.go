@@ -17,12 +17,17 @@ type throughputCase struct {
 	scope
 	publishers, subscribers int
 	qos                     byte
+	size                    int  // of the payload; 64 if 0
+	mixed                   bool // a third of the messages on each level
 	durable                 bool // persistent subscribers, and priomq with its store
 	pipeline                int  // unacknowledged messages for each publisher; 0 for as many as the broker allows
 }
 
 func (c throughputCase) String() string {
 	name := fmt.Sprintf("%d:%d/qos%d", c.publishers, c.subscribers, c.qos)
+	if c.size > 0 {
+		name += fmt.Sprintf("/%dB", c.size)
+	}
 	if c.pipeline > 0 {
 		name += fmt.Sprintf("/pipeline%d", c.pipeline)
 	}
@@ -30,10 +35,12 @@ func (c throughputCase) String() string {
 }
 
 var throughputCases = []throughputCase{
-	{publishers: 1, subscribers: 1, qos: 0},
-	{publishers: 1, subscribers: 1, qos: 1},
-	{publishers: 1, subscribers: 100, qos: 0},
-	{publishers: 1, subscribers: 100, qos: 1},
+	{publishers: 1, subscribers: 1, qos: 0, mixed: true},
+	{publishers: 1, subscribers: 1, qos: 1, mixed: true},
+	{publishers: 1, subscribers: 100, qos: 0, mixed: true},
+	{publishers: 1, subscribers: 100, qos: 1, mixed: true},
+	{publishers: 1, subscribers: 1, qos: 1, mixed: true, size: 4000},
+	{publishers: 1000, subscribers: 1, qos: 1, mixed: true, pipeline: 1},
 }
 
 type throughputRun = pinned[bench.ThroughputResult]
@@ -56,12 +63,12 @@ func lostIn(rounds ...throughputRun) (lost int64) {
 }
 
 func runThroughput(ctx context.Context, o options) error {
-	return compareThroughput(ctx, o, "throughput", "Throughput", throughputCases)
+	return compareThroughput(ctx, o, "throughput", "A third of the messages on each level,", throughputCases)
 }
 
 func compareThroughput(ctx context.Context, o options, name, title string, cases []throughputCase) error {
 	trials, err := runRounds(ctx, o, cases, measureThroughput)
-	report := newTable(fmt.Sprintf("%s on loopback, 64 B, the median of %d rounds; CPU in ns a delivery", title, o.rounds),
+	report := newTable(fmt.Sprintf("%s on loopback, 64 B unless named, the median of %d rounds; CPU in ns a delivery", title, o.rounds),
 		"case", "broker", "deliveries/s", "slowest", "fastest", "lost", "broker CPU", "load CPU", "vs mosquitto")
 	for _, t := range trials {
 		sorted, r, lost := byRate(t.result), median(t.result), lostIn(t.result...)
@@ -85,7 +92,7 @@ func measureThroughput(ctx context.Context, o options, c throughputCase, broker 
 		settings = onDisk
 	}
 	return runPinned[bench.ThroughputResult](ctx, o, broker, settings, loadOrder{Transport: plain, Throughput: &bench.Throughput{
-		QoS: c.qos, Publishers: c.publishers, Subscribers: c.subscribers, PayloadSize: 64, Persistent: c.durable, Pipeline: c.pipeline,
+		QoS: c.qos, Publishers: c.publishers, Subscribers: c.subscribers, PayloadSize: cmp.Or(c.size, 64), Mixed: c.mixed, Persistent: c.durable, Pipeline: c.pipeline,
 		Warmup: warmup, Duration: o.durationOr(time.Second),
 	}})
 }

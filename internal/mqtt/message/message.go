@@ -57,6 +57,9 @@ func (m *Message) Scan() (hasControls bool) {
 	return !m.noControls
 }
 
+// SkipScan is for a caller that has seen that the message's strings hold no control character.
+func (m *Message) SkipScan() { m.noControls = true }
+
 func (m *Message) secondsLeft(now time.Time) uint32 {
 	waited := max(int64(now.Sub(m.Received)/time.Second), 0)
 	return uint32(max(int64(m.Expiry)-waited, 0))

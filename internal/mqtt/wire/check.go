@@ -13,12 +13,15 @@ type Checked struct {
 	Bridge     bool   // of a CONNECT whose version has flagBridge
 	MaxPacket  int    // of a CONNECT, even a faulty one; 0 is no limit
 	Code       Code   // of an acknowledgement or a DISCONNECT
-	ID         uint16 // of an acknowledgement
+	ID         uint16 // of an acknowledgement, or of a PUBLISH at QoS 1 or 2
+	Topic      int    // the length of a PUBLISH's
+	Printable  bool   // its strings are printable ASCII
 	Items      int    // how many properties and filters it has
 	Payload    int    // the length of a PUBLISH's
 	Properties []byte // of a PUBLISH, or of the will in a CONNECT; part of the packet
 
-	connectFlags byte // without those for fields that MQTT 3.1 left out
+	seen         propertySet // of a PUBLISH
+	connectFlags byte        // without those for fields that MQTT 3.1 left out
 }
 
 // Check tests one whole packet from a client against the standard. The header
@@ -53,9 +56,24 @@ func Check(packet []byte, header int, version byte) (Checked, *Fault) {
 		c.fail(ProtocolError, "only a server may send this type of packet")
 	}
 	c.require(!c.more(), Malformed, "the packet has bytes after its last field")
-	c.Items = c.items
+	c.Items, c.Printable = c.items, !c.unusual
 	return c.Checked, c.fault
 }
+
+// Alias returns the Topic Alias of a PUBLISH, or 0.
+func (c *Checked) Alias() uint16 {
+	for block := (cursor{rest: c.Properties}); c.seen.has(propAlias) && block.more(); {
+		if id := block.varint(); id != propAlias {
+			block.value(id)
+		} else {
+			return uint16(block.number(2))
+		}
+	}
+	return 0
+}
+
+// AllForwarded tells whether a PUBLISH has only properties that travel with its message as they are.
+func (c *Checked) AllForwarded() bool { return c.seen&(1<<propAlias|1<<PropExpiry) == 0 }
 
 // Ack is a PUBACK, PUBREC or PUBCOMP.
 type Ack struct {
@@ -127,13 +145,12 @@ func (c *checker) publish(flags byte) {
 	name := c.text()
 	c.require(!hasWildcard(name), BadTopic, "the topic name holds a wildcard")
 	if flags&6 != 0 {
-		c.packetID()
+		c.ID = c.packetID()
 	}
-	var seen propertySet
-	c.Properties, seen = c.propertiesIfV5(inPublish)
-	c.require(len(name) > 0 || seen.has(propAlias), ProtocolError, "PUBLISH has neither a topic nor an alias")
-	c.require(!seen.has(PropSubscriptionID), ProtocolError, "a client's PUBLISH holds a subscription identifier")
-	c.Payload, c.rest = len(c.rest), nil
+	c.Properties, c.seen = c.propertiesIfV5(inPublish)
+	c.require(len(name) > 0 || c.seen.has(propAlias), ProtocolError, "PUBLISH has neither a topic nor an alias")
+	c.require(!c.seen.has(PropSubscriptionID), ProtocolError, "a client's PUBLISH holds a subscription identifier")
+	c.Topic, c.Payload, c.rest = len(name), len(c.rest), nil
 }
 
 // outcome reads the optional reason code and properties that end a packet.

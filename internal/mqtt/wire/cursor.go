@@ -8,9 +8,10 @@ import (
 // cursor reads the fields of a packet. It remembers the first fault and yields
 // zeros after it, so that callers check once, at the end.
 type cursor struct {
-	rest  []byte
-	fault *Fault
-	items int // properties and filters so far
+	rest    []byte
+	fault   *Fault
+	items   int  // properties and filters so far
+	unusual bool // a string has held more than printable ASCII
 }
 
 func (c *cursor) require(ok bool, code Code, reason string) {
@@ -45,6 +46,10 @@ func (c *cursor) number(width int) (n uint32) {
 }
 
 func (c *cursor) varint() (n uint32) {
+	if len(c.rest) > 0 && c.rest[0] < 0x80 {
+		n, c.rest = uint32(c.rest[0]), c.rest[1:]
+		return n
+	}
 	for shift := 0; shift < 28; shift += 7 {
 		b := c.number(1)
 		n |= b & 0x7f << shift
@@ -57,12 +62,32 @@ func (c *cursor) varint() (n uint32) {
 	return 0
 }
 
-func (c *cursor) binary() []byte { return c.take(int(c.number(2))) }
+func (c *cursor) binary() (field []byte) {
+	if rest := c.rest; len(rest) >= 2 {
+		if end := 2 + int(rest[0])<<8 + int(rest[1]); end <= len(rest) {
+			field, c.rest = rest[2:end], rest[end:]
+			return field
+		}
+	}
+	return c.take(len(c.rest) + 1) // which fails
+}
 
 func (c *cursor) text() []byte {
 	s := c.binary()
-	c.require(utf8.Valid(s) && bytes.IndexByte(s, 0) < 0, Malformed, "a string is not valid UTF-8, or holds U+0000")
+	if !printable(s) {
+		c.unusual = true
+		c.require(utf8.Valid(s) && bytes.IndexByte(s, 0) < 0, Malformed, "a string is not valid UTF-8, or holds U+0000")
+	}
 	return s
+}
+
+func printable(text []byte) bool {
+	for _, b := range text {
+		if b-' ' > '~'-' ' {
+			return false
+		}
+	}
+	return true
 }
 
 func (c *cursor) packetID() uint16 {

@@ -65,7 +65,7 @@ func (c *cursor) properties(allowed propertySet) (block []byte, seen propertySet
 			inner.value(id)
 		}
 	}
-	if inner.fault != nil {
+	if c.unusual = c.unusual || inner.unusual; inner.fault != nil {
 		c.fail(inner.fault.Code, inner.fault.Reason)
 	}
 	return block, seen
@@ -144,10 +144,21 @@ func Forwarded(block []byte, omit func(key string) bool) (kept []byte, expiry ui
 // UserProperties yields the User Properties of a checked block, in order.
 func UserProperties(block []byte) iter.Seq2[string, string] {
 	return func(yield func(key, value string) bool) {
+		for key, value := range UserPropertyBytes(block) {
+			if !yield(string(key), string(value)) {
+				return
+			}
+		}
+	}
+}
+
+// UserPropertyBytes is UserProperties without the copies.
+func UserPropertyBytes(block []byte) iter.Seq2[[]byte, []byte] {
+	return func(yield func(key, value []byte) bool) {
 		for c := (cursor{rest: block}); c.more(); {
 			if id := c.varint(); id != propUser {
 				c.value(id)
-			} else if !yield(string(c.binary()), string(c.binary())) {
+			} else if !yield(c.binary(), c.binary()) {
 				return
 			}
 		}
@@ -161,10 +172,8 @@ func AppendUserProperty(block []byte, key, value string) []byte {
 
 // HasUserProperty tells whether a checked block has a User Property whose key passes a test.
 func HasUserProperty(block []byte, test func(key []byte) bool) bool {
-	for c := (cursor{rest: block}); c.more(); {
-		if id := c.varint(); id != propUser {
-			c.value(id)
-		} else if key, _ := c.binary(), c.binary(); test(key) {
+	for key := range UserPropertyBytes(block) {
+		if test(key) {
 			return true
 		}
 	}
