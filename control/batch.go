@@ -8,7 +8,7 @@ import (
 )
 
 // A payload of this size is cheaper to point at than to copy.
-const copyLimit = 4 << 10
+const copyLimit = 1 << 10
 
 // batch is the frames of one write. Batches are pooled, so an idle connection holds none.
 type batch struct {

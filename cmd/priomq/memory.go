@@ -18,11 +18,12 @@ const (
 	minRoom      = 16 << 20
 	// Collections that come closer than this, and free the heap down to the same size, are churn.
 	churnPause = 2 * time.Second
-	// A heap under smallHeap is collected after every few thousand messages. While collections come
-	// closer than floodPause it gets floodPercent, which lets it grow to minRoom at most.
-	smallHeap    = 4 << 20
-	floodPause   = 100 * time.Millisecond
-	floodPercent = 300
+	// Garbage that comes faster than floodRate, in bytes a second, is a flood of messages. A small heap would
+	// then be collected after every few thousand, so it gets up to floodRoom.
+	floodRate = 32 << 20
+	floodRoom = 48 << 20
+	// leastHeap is what the runtime takes a smaller live heap for.
+	leastHeap = 4 << 20
 )
 
 // boundGarbage keeps the process near limits.queue_memory when the queues are full. Left
@@ -37,10 +38,11 @@ func boundGarbage(queueMemory int64) {
 	if allowed := memory.Allowed().Bytes; allowed > 0 {
 		debug.SetMemoryLimit(allowed / 4 * 3)
 	}
-	sample := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	sample := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/heap/allocs:bytes"}}
 	var last struct {
 		percent int
 		live    int64
+		garbage int64 // since the start
 		at      time.Time
 	}
 	afterEachCollection(func() {
@@ -48,19 +50,24 @@ func boundGarbage(queueMemory int64) {
 		live := int64(sample[0].Value.Uint64())
 		churns := time.Since(last.at) < churnPause && live > minRoom && live < last.live+last.live/16
 		percent := garbagePercent(live, queueMemory, churns)
-		if flooded(live, time.Since(last.at)) {
-			percent = floodPercent
+		garbage := int64(sample[1].Value.Uint64()) - live
+		if float64(garbage-last.garbage) > floodRate*time.Since(last.at).Seconds() {
+			percent = max(percent, floodPercent(live, queueMemory))
 		}
 		if percent != last.percent { // setting it stops the world
 			debug.SetGCPercent(percent)
 		}
-		last.percent, last.live, last.at = percent, live, time.Now()
+		last.percent, last.live, last.garbage, last.at = percent, live, garbage, time.Now()
 	})
 }
 
-// flooded tells whether a small heap is collected so often that this slows every message.
-func flooded(live int64, sinceLast time.Duration) bool {
-	return live < smallHeap && sinceLast < floodPause
+// floodPercent gives garbage a sixteenth of queueMemory, between minRoom and floodRoom. It is 0 for a heap that is larger than that.
+func floodPercent(live, queueMemory int64) int {
+	room := min(max(queueMemory/16, minRoom), floodRoom)
+	if live > room {
+		return 0
+	}
+	return int(100 * room / max(live, leastHeap))
 }
 
 // garbagePercent lets garbage have what the live heap leaves of queueMemory. Under churn

@@ -46,9 +46,14 @@ func TestAfterEachCollectionGoesOn(t *testing.T) {
 	}
 }
 
-func TestOnlyASmallHeapThatIsCollectedOftenCountsAsFlooded(t *testing.T) {
+func TestAFloodGetsMoreRoomOnlyWhileTheHeapIsSmall(t *testing.T) {
 	const mib = 1 << 20
-	if !flooded(2*mib, 10*time.Millisecond) || flooded(2*mib, time.Second) || flooded(8*mib, 10*time.Millisecond) {
-		t.Error("want a flood for 2 MiB every 10 ms, but not every second, and not for 8 MiB")
+	for _, c := range []struct {
+		live, queueMemory int64
+		want              int
+	}{{2, 1024, 1200}, {12, 1024, 400}, {2, 64, 400}, {49, 1024, 0}, {17, 64, 0}} {
+		if got := floodPercent(c.live*mib, c.queueMemory*mib); got != c.want {
+			t.Errorf("%d MiB live of %d: %d%%, want %d%%", c.live, c.queueMemory, got, c.want)
+		}
 	}
 }
