@@ -75,9 +75,10 @@ func TestVoterIsReplacedAndAMinorityIsNotReady(t *testing.T) {
 	o.expect(http.StatusServiceUnavailable, "DELETE /api/v1/sessions/any")
 	c[3].start()
 	o.awaitMetrics("cluster_caught_up 1")
-	if body, _ := o.expect(http.StatusOK, "GET /readyz"); !strings.HasPrefix(body, "ok\nleader n") {
-		t.Errorf("/readyz says %q", body)
-	}
+	eventually(t, "/readyz names the leader", func() bool { // a node stays ready through an election
+		body, _ := o.expect(http.StatusOK, "GET /readyz")
+		return strings.HasPrefix(body, "ok\nleader n")
+	})
 	awaitLines(t, "cluster remove n1"+at, "the voters are n0, n3, of which 0 may fail")
 }
 
