@@ -3,6 +3,7 @@ package integration
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -99,18 +100,32 @@ func TestBlankNodeCatchesUpFromASnapshot(t *testing.T) {
 	t.Parallel()
 	c := startReplicated(t, 3, "log: {level: debug}")
 	c[0].subscribeAndLeave(options{ID: "dev", Persistent: true}, "data")
-	leader := c[c.leader()]
-	blank := c[(c.leader()+1)%3]
+	leader := c.leader()
+	blank, others := c[(leader+1)%3], nodes{c[leader], c[(leader+2)%3]}
 	blank.loseDisk()
-	pub, sent := leader.connect(options{}), 0
-	for ; sent%100 != 0 || !strings.Contains(leader.log.String(), "compacting logs"); sent++ { // each is an entry of the log
-		if insist(t, pub, msg("m", "low")); sent > 100_000 {
+	// Either of the others may lead in the end, so both must have cut their logs short.
+	isWhole := func(n *clusterNode) bool { return !strings.Contains(n.log.String(), "compacting logs") }
+	var pubs []*mqtttest.Client // each adds an entry to the log in a round, and they share its commit
+	for i := range 4 {
+		pubs = append(pubs, others[i%2].connect(options{}))
+	}
+	sent := 0
+	for round := 0; round%25 != 0 || slices.ContainsFunc(others, isWhole); round++ {
+		if round > 25_000 {
 			t.Fatal("the log is never cut short")
+		}
+		for _, pub := range pubs {
+			pub.Send(publishPacket(1, msg("m", "low")))
+		}
+		for _, pub := range pubs {
+			if pub.Expect(packets.Puback).ReasonCode < 0x80 {
+				sent++
+			}
 		}
 	}
 	blank.start()
 	blank.awaitLog(fields{"message": "this node has taken a copy of the cluster's sessions"})
-	insist(t, pub, msg("last", "low"))
+	insist(t, pubs[0], msg("last", "low"))
 	if got := countBefore(blank.failOver("dev"), "last"); got < sent {
 		t.Errorf("%d of %d messages came", got, sent)
 	}
