@@ -19,15 +19,18 @@ const quotaRetries = 16
 type member struct {
 	Worker
 	connection
-	handle  Handler
+	handle  ResultHandler
 	inbox   *inbox
 	reports *reporter
 	broken  chan error // holds the first ErrBroken
+
+	taking sync.Mutex // so that order hears of jobs as they came
+	order  keyOrder
 }
 
-func newMember(w Worker, handle Handler, cpu *cpuMeter) *member {
+func newMember(w Worker, handle ResultHandler, cpu *cpuMeter) *member {
 	m := &member{Worker: w, handle: handle, inbox: newInbox(w.Concurrency), broken: make(chan error, 1)}
-	m.reports = &reporter{slots: w.Concurrency, cpu: cpu, waiting: m.inbox.len, publish: m.publish}
+	m.reports = &reporter{slots: w.Concurrency, cpu: cpu, numbers: w.Numbers, waiting: m.inbox.len, publish: m.publish}
 	return m
 }
 
@@ -80,16 +83,19 @@ func (m *member) leave() {
 }
 
 func (m *member) everySecond() {
+	const noRoom = "no room for more of QoS 0; publish jobs at QoS 1"
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
 	for m.Alive.Err() == nil {
 		select {
+		case <-m.reports.sendOwn():
 		case <-ticker.C:
 			m.reports.sendAll()
+			m.logDrops(m.inbox.takeDropped(), noRoom)
 		case <-m.Alive.Done():
 		}
-		m.logDrops(m.inbox.takeDropped(), "no room for more of QoS 0; publish jobs at QoS 1")
 	}
+	m.logDrops(m.inbox.takeDropped(), noRoom)
 }
 
 func (m *member) logDrops(count int, reason string) {
@@ -106,49 +112,77 @@ func (m *member) receive(message *paho.Publish) {
 
 // work is one slot.
 func (m *member) work() {
-	for m.Alive.Err() == nil {
-		job, ok := m.inbox.take()
-		if !ok {
-			return
-		}
-		m.reports.addRunning(1)
-		output, err := m.try(job.Publish)
-		if errors.Is(err, ErrBroken) {
-			select {
-			case m.broken <- err:
-			default:
-			}
-			return
-		}
-		// Before the output, so that whoever answers it with a new job finds this slot free.
-		m.reports.addRunning(-1)
-		if m.Alive.Err() != nil {
-			return // the broker has taken the job back
-		}
-		if err == nil {
-			err = m.deliver(job, output)
-		}
-		if err != nil && m.Alive.Err() == nil {
-			m.giveUp(job, err)
-		}
-		if m.Alive.Err() == nil {
-			m.acknowledge(job.Publish)
-		}
+	for m.Alive.Err() == nil && m.workOnNext() {
 	}
 }
 
-func (m *member) try(message *paho.Publish) ([]byte, error) {
-	job := newJob(message)
+// workOnNext waits for a job and does it. It tells whether the slot can take another.
+func (m *member) workOnNext() bool {
+	m.taking.Lock()
+	job, ok := m.inbox.take()
+	if !ok {
+		m.taking.Unlock()
+		return false
+	}
+	var earlier []chan struct{}
+	if m.CarryReservation {
+		var end func()
+		earlier, end = m.order.begin(job.Publish)
+		defer end()
+	}
+	m.taking.Unlock()
+
+	m.reports.addRunning(1)
+	result, err := m.try(job.Publish)
+	if errors.Is(err, ErrBroken) {
+		select {
+		case m.broken <- err:
+		default:
+		}
+		return false
+	}
+	for _, done := range earlier {
+		<-done
+	}
+	// Before the output, so that whoever answers it with a new job finds this slot free and the numbers fresh.
+	m.reports.sendOwn()
+	m.reports.addRunning(-1)
+	if m.Alive.Err() == nil { // or else the broker has taken the job back
+		m.finish(job, result, err)
+	}
+	return true
+}
+
+func (m *member) finish(job arrival, result Result, err error) {
+	if err == nil && !result.NoOutput {
+		err = m.deliver(job, result)
+	}
+	if err != nil || result.NoOutput {
+		m.passRelease(job.Publish)
+	}
+	if err != nil && m.Alive.Err() == nil {
+		m.giveUp(job, err)
+	}
+	if m.Alive.Err() == nil {
+		m.acknowledge(job.Publish)
+	}
+}
+
+func (m *member) try(message *paho.Publish) (Result, error) {
+	if releaseScope(message) != "" {
+		return Result{NoOutput: true}, nil
+	}
+	job := m.newJob(message)
 	for job.Attempt = 1; ; job.Attempt++ {
-		output, err := m.attempt(job)
+		result, err := m.attempt(job)
 		if err == nil || errors.Is(err, ErrBroken) || job.Attempt == m.Attempts || !backOff(m.Alive, job.Attempt-1) {
-			return output, err
+			return result, err
 		}
 		m.Logger.Warn("an attempt failed", "topic", job.Topic, "attempt", job.Attempt, "error", err.Error())
 	}
 }
 
-func (m *member) attempt(job Job) (output []byte, err error) {
+func (m *member) attempt(job Job) (result Result, err error) {
 	ctx := m.Alive
 	if m.Timeout > 0 {
 		var cancel context.CancelFunc
@@ -161,20 +195,22 @@ func (m *member) attempt(job Job) (output []byte, err error) {
 			err = fmt.Errorf("panic: %v", cause)
 		}
 	}()
-	output, err = m.handle(ctx, job)
-	if err != nil && !errors.Is(err, ErrBroken) && errors.Is(ctx.Err(), context.DeadlineExceeded) {
+	if result, err = m.handle(ctx, job); err == nil {
+		return result, checkProperties(result.Properties)
+	}
+	if !errors.Is(err, ErrBroken) && errors.Is(ctx.Err(), context.DeadlineExceeded) {
 		err = fmt.Errorf("timed out after %v", m.Timeout)
 	}
-	return output, err
+	return result, err
 }
 
-func (m *member) deliver(job arrival, output []byte) error {
+func (m *member) deliver(job arrival, result Result) error {
 	if m.Out == "" {
-		return m.answer(m.reply(job.Publish, output))
+		return m.answer(m.reply(job.Publish, result))
 	}
-	code, err := m.send(m.onward(job.Publish, output, time.Since(job.at)))
+	code, err := m.send(m.onward(job.Publish, result, time.Since(job.at)))
 	if code == packets.PubackNoMatchingSubscribers {
-		return fmt.Errorf("no subscriber takes the output on %.80q", m.Out)
+		return m.untaken(job.Publish)
 	}
 	return err
 }

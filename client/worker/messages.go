@@ -2,6 +2,7 @@ package worker
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -9,55 +10,83 @@ import (
 
 	"github.com/eclipse/paho.golang/paho"
 
+	"github.com/priomq/priomq/internal/mqtt/condition"
 	"github.com/priomq/priomq/internal/mqtt/topic"
 )
 
 // steering are the properties that chose this worker. They say nothing about the next.
-var steering = []Property{{Key: "anycast"}, {Key: "where"}, {Key: "tier"}, {Key: "reserve"}, {Key: "release"}}
+var steering = []Property{{Key: "anycast"}, {Key: "where"}, {Key: "tier"}, {Key: "reserve"}, {Key: "release"}, {Key: reservedOn}}
 
-func newJob(m *paho.Publish) Job {
+func (w Worker) newJob(m *paho.Publish) Job {
 	p := m.Properties
 	job := Job{Topic: m.Topic, Payload: m.Payload, ContentType: p.ContentType, ResponseTopic: p.ResponseTopic, CorrelationData: p.CorrelationData}
 	for _, property := range p.User {
 		job.Properties = append(job.Properties, Property(property))
 	}
+	if label := w.label(m); len(label) > 0 {
+		job.Priority = label[0].Value
+	}
 	return job
 }
 
-// reply is the message to a job's requester.
-func (w Worker) reply(job *paho.Publish, output []byte) *paho.Publish {
-	p := &paho.PublishProperties{CorrelationData: job.Properties.CorrelationData}
+// label returns the properties that hold a job's level.
+func (w Worker) label(job *paho.Publish) (label paho.UserProperties) {
 	for _, property := range job.Properties.User {
 		if sameKey(property.Key, w.PriorityKey) {
-			p.User = append(p.User, property)
+			label = append(label, property)
 		}
 	}
-	return &paho.Publish{Topic: job.Properties.ResponseTopic, QoS: 1, Payload: output, Properties: p}
+	return label
+}
+
+// reply is the message to a job's requester.
+func (w Worker) reply(job *paho.Publish, result Result) *paho.Publish {
+	p := &paho.PublishProperties{CorrelationData: job.Properties.CorrelationData, User: replace(w.label(job), result.Properties)}
+	return &paho.Publish{Topic: job.Properties.ResponseTopic, QoS: 1, Payload: result.Payload, Properties: p}
 }
 
 // failure is the reply to a job that was given up.
 func (w Worker) failure(job *paho.Publish, cause error) *paho.Publish {
-	m := w.reply(job, nil)
+	m := w.reply(job, Result{})
 	m.Properties.User.Add("error", plainText(fmt.Sprintf("%.300s", cause.Error())))
 	return m
 }
 
 // onward is the job for the next stage. Content Type and Payload Format stay
 // behind, as they describe the input.
-func (w Worker) onward(job *paho.Publish, output []byte, spent time.Duration) *paho.Publish {
+func (w Worker) onward(job *paho.Publish, result Result, spent time.Duration) *paho.Publish {
 	p := &paho.PublishProperties{ResponseTopic: job.Properties.ResponseTopic, CorrelationData: job.Properties.CorrelationData}
 	if expiry := job.Properties.MessageExpiry; expiry != nil {
 		p.MessageExpiry = new(uint32(max(int64(*expiry)-int64(spent/time.Second), 1)))
 	}
 	for _, property := range job.Properties.User {
-		if !hasKey(steering, property.Key) && !hasKey(w.OutProperties, property.Key) {
+		if narrows := property.Key == "only" && condition.Meant(property.Value); !narrows && !hasKey(steering, property.Key) {
 			p.User = append(p.User, property)
 		}
 	}
-	for _, property := range w.OutProperties {
-		p.User.Add(property.Key, property.Value)
+	if w.CarryReservation {
+		p.User = replace(p.User, carried(job))
 	}
-	return &paho.Publish{Topic: w.Out, QoS: 1, Payload: output, Properties: p}
+	p.User = replace(replace(p.User, w.OutProperties), result.Properties)
+	return &paho.Publish{Topic: w.Out, QoS: 1, Payload: result.Payload, Properties: p}
+}
+
+// replace adds properties, and removes those that had their keys.
+func replace(user paho.UserProperties, properties []Property) paho.UserProperties {
+	user = slices.DeleteFunc(user, func(p paho.UserProperty) bool { return hasKey(properties, p.Key) })
+	for _, p := range properties {
+		user.Add(p.Key, p.Value)
+	}
+	return user
+}
+
+func checkProperties(properties []Property) error {
+	for _, p := range properties {
+		if p.Key != plainText(p.Key) || p.Value != plainText(p.Value) || max(len(p.Key), len(p.Value)) > math.MaxUint16 {
+			return fmt.Errorf("cannot send the property %.80q; a key or value is printable UTF-8 of at most 65535 bytes", p.Key)
+		}
+	}
+	return nil
 }
 
 // canAnswer keeps a requester from making the worker break the protocol, or

@@ -13,13 +13,15 @@ import (
 // reporter tells the broker the numbers that publishers steer by.
 type reporter struct {
 	slots   int
+	numbers *Numbers
 	waiting func() int
 	publish func(*paho.Publish) (byte, error)
 
 	mu      sync.Mutex // held while sending, so that the last report is the newest
 	cpu     *cpuMeter
 	running int
-	free    int // as last reported
+	free    int                // as last reported
+	own     map[string]float64 // likewise
 }
 
 func (r *reporter) addRunning(change int) {
@@ -31,14 +33,44 @@ func (r *reporter) addRunning(change int) {
 }
 
 func (r *reporter) sendAll() {
+	r.sendOwn()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	load, known := r.cpu.read()
 	if !known {
 		load = float64(r.running) / float64(r.slots)
 	}
-	r.send("cpu", strconv.FormatFloat(load, 'f', 2, 64))
+	r.sendShare("cpu", load)
+	meminfo, _ := os.ReadFile("/proc/meminfo") // without it the memory stays unknown
+	if used, known := memoryInUse(string(meminfo)); known {
+		r.sendShare("memory", used)
+	}
 	r.sendFree()
+}
+
+func (r *reporter) sendShare(name string, share float64) {
+	if _, replaced := r.own[name]; !replaced {
+		r.send(name, strconv.FormatFloat(share, 'f', 2, 64))
+	}
+}
+
+// sendOwn sends what has changed of the program's numbers, and returns a channel that is closed at the next change.
+func (r *reporter) sendOwn() <-chan struct{} {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	values, changed := r.numbers.current()
+	for name := range r.own {
+		if _, kept := values[name]; !kept {
+			r.send(name, "")
+		}
+	}
+	for name, value := range values {
+		if old, sent := r.own[name]; !sent || old != value {
+			r.send(name, strconv.FormatFloat(value, 'g', -1, 64))
+		}
+	}
+	r.own = values
+	return changed
 }
 
 func (r *reporter) idle() int { return max(r.slots-r.running-r.waiting(), 0) }
@@ -51,6 +83,21 @@ func (r *reporter) sendFree() {
 func (r *reporter) send(name, value string) {
 	// At QoS 0 only the connection can fail, and that ends the membership.
 	_, _ = r.publish(&paho.Publish{Topic: "$priomq/report/" + name, Payload: []byte(value)})
+}
+
+// memoryInUse returns the share of the machine's memory that is not available to a new program.
+func memoryInUse(meminfo string) (share float64, known bool) {
+	sizes := map[string]float64{}
+	for line := range strings.Lines(meminfo) {
+		if columns := strings.Fields(line); len(columns) > 1 {
+			sizes[columns[0]], _ = strconv.ParseFloat(columns[1], 64)
+		}
+	}
+	available, known := sizes["MemAvailable:"]
+	if total := sizes["MemTotal:"]; known && total > 0 {
+		return max(1-available/total, 0), true
+	}
+	return 0, false
 }
 
 // cpuMeter measures the busy share of all the machine's processors, where there is a /proc/stat.

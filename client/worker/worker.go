@@ -32,6 +32,19 @@ var ErrBroken = errors.New("the worker cannot go on")
 // when the connection is lost. It must not change the job's slices.
 type Handler func(ctx context.Context, job Job) (output []byte, err error)
 
+// ResultHandler is a Handler that can also set properties on its output, or have none.
+type ResultHandler func(ctx context.Context, job Job) (Result, error)
+
+// Result is what becomes of a job that is done.
+type Result struct {
+	Payload []byte
+	// Properties go on the reply, or on what goes to Out. They replace the job's own and
+	// the OutProperties of the same keys.
+	Properties []Property
+	// NoOutput acknowledges the job with no reply, and with nothing for the next stage.
+	NoOutput bool
+}
+
 // Job is a message to work on.
 type Job struct {
 	Topic           string
@@ -40,7 +53,8 @@ type Job struct {
 	ContentType     string
 	ResponseTopic   string
 	CorrelationData []byte
-	Attempt         int // on this worker, from 1
+	Attempt         int    // on this worker, from 1
+	Priority        string // its label, or empty if it has none
 }
 
 // Property is an MQTT 5 User Property.
@@ -78,6 +92,13 @@ type Worker struct {
 
 	// Logger hears of connections and of failed jobs. If it is nil, slog.Default does.
 	Logger *slog.Logger
+
+	// CarryReservation passes the properties reserve and release on to Out, so that one key holds
+	// a worker of each stage. If the next stage has none free, the stages so far are
+	// released, and the job is answered with an error.
+	CarryReservation bool
+	// Numbers are reported beside free, cpu and memory. It may be nil.
+	Numbers *Numbers
 }
 
 // Check returns the first mistake in the fields. Run calls it too.
@@ -104,10 +125,8 @@ func (w Worker) Check() error {
 	case w.KeepAlive > math.MaxUint16*time.Second:
 		return fmt.Errorf("the keep-alive is %v; give at most 65535 seconds", w.KeepAlive)
 	}
-	for _, p := range w.OutProperties {
-		if p.Key != plainText(p.Key) || p.Value != plainText(p.Value) || max(len(p.Key), len(p.Value)) > math.MaxUint16 {
-			return fmt.Errorf("cannot send the property %.80q; a key or value is printable UTF-8 of at most 65535 bytes", p.Key)
-		}
+	if err := checkProperties(w.OutProperties); err != nil {
+		return err
 	}
 	_, err := dial.Parse(w.URL)
 	return err
@@ -120,6 +139,14 @@ func (w Worker) Check() error {
 // attempt to join the group fails, if the broker later refuses the login or
 // gives the ClientID to another client, and after ErrBroken.
 func (w Worker) Run(ctx context.Context, handle Handler) error {
+	return w.Serve(ctx, func(ctx context.Context, job Job) (Result, error) {
+		output, err := handle(ctx, job)
+		return Result{Payload: output}, err
+	})
+}
+
+// Serve is Run for a ResultHandler.
+func (w Worker) Serve(ctx context.Context, handle ResultHandler) error {
 	if err := w.Check(); err != nil {
 		return err
 	}
@@ -128,6 +155,8 @@ func (w Worker) Run(ctx context.Context, handle Handler) error {
 	w.Concurrency = cmp.Or(w.Concurrency, 1)
 	w.Attempts = cmp.Or(w.Attempts, 3)
 	w.Logger = cmp.Or(w.Logger, slog.Default())
+	w.Numbers = cmp.Or(w.Numbers, new(Numbers))
+	w.CarryReservation = w.CarryReservation && w.Out != ""
 
 	cpu := newCPUMeter()
 	for failures, first := 0, true; ; failures, first = failures+1, false {

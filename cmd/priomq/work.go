@@ -50,6 +50,7 @@ SIGTERM or Ctrl-C leaves the group and finishes the jobs in hand.`,
 	flags.StringVarP(&f.worker.Topic, "topic", "t", "", "take jobs from this `FILTER`")
 	flags.StringVar(&f.worker.Out, "out", "", "send the output on to this `TOPIC`, in place of a reply")
 	flags.StringArrayVar(&f.outProperties, "out-property", nil, "put this `KEY=VALUE` on what goes to --out; may be repeated")
+	flags.BoolVar(&f.worker.CarryReservation, "carry-reservation", false, "pass reserve and release on to --out, so that one key holds a worker of each stage")
 	flags.IntVar(&f.worker.Concurrency, "concurrency", 1, "run up to `N` jobs at once")
 	flags.IntVar(&f.worker.Attempts, "attempts", 3, "try a job `N` times before answering with an error")
 	flags.StringVar(&f.timeout, "timeout", "", "kill an attempt after this `TIME`, such as 30s (default: no limit)")
