@@ -28,7 +28,7 @@ import (
 )
 
 // SessionPrefix and a bridge's name make the id of its session, which is its user too.
-const SessionPrefix = router.OwnPrefix + "bridge/"
+const SessionPrefix = router.BridgePrefix
 
 const (
 	// mostCauses is how many causes are remembered as logged, in case they take turns.

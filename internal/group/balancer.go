@@ -1,6 +1,7 @@
 package group
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"sync"
 	"time"
@@ -18,7 +19,9 @@ type Balancer struct {
 
 	// Of the message in hand.
 	Steering  Steering
+	Only      *Only
 	steered   bool
+	pathEnded bool
 	noting    noting
 	releasing []*Group
 	jobs      []Job
@@ -39,9 +42,15 @@ func (t *Table) NewBalancer(batch *enqueue.Batch, readLock sync.Locker) Balancer
 
 // Steer reads a message's steering, where that could matter.
 func (b *Balancer) Steer(m *message.Message) (err error) {
-	if t := b.table; len(m.Properties) > 0 && (t.count.Load() > 0 || t.tiered()) {
+	if len(m.Properties) == 0 {
+		return nil
+	}
+	if t := b.table; t.count.Load() > 0 || t.tiered() {
 		b.Steering, err = t.steering(m)
 		b.steered = true
+	}
+	if only := OnlyOf(m); only != nil {
+		b.Only, b.steered, err = only, true, cmp.Or(only.err, err)
 	}
 	return err
 }
@@ -52,9 +61,13 @@ func (b *Balancer) Finish() {
 		if release := b.TakeRelease(); release != nil {
 			release()
 		}
-		b.Steering, b.steered = Steering{}, false
+		b.Steering, b.Only, b.steered, b.pathEnded = Steering{}, nil, false, false
 	}
 }
+
+// PathEnded tells whether the message in hand carries a reservation on, to a group that has no
+// free member. Its publisher must learn of that even if another subscriber has taken it.
+func (b *Balancer) PathEnded() bool { return b.pathEnded }
 
 // OnTier tells whether the message in hand is for this broker's subscribers.
 func (b *Balancer) OnTier() bool { return b.Steering.Reaches(b.table.tier) }
@@ -87,6 +100,7 @@ func (b *Balancer) Deal(g *Group, m *message.Message) {
 		b.table.renew(to, as.ReservedFor, m.Received)
 		b.give(to, m, 0, m.Received)
 	default:
+		b.pathEnded = b.Steering.carried && b.Steering.reserve != ""
 		b.dropUndealt(m)
 	}
 }

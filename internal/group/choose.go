@@ -5,6 +5,8 @@ import (
 	"hash/crc32"
 	"math"
 	"slices"
+
+	"github.com/priomq/priomq/internal/mqtt/condition"
 )
 
 // headStart is how many more messages of a burst the best member gets than the worst.
@@ -24,7 +26,7 @@ type candidate struct {
 }
 
 func (m *candidate) number(name string) (value float64, known bool) {
-	if name == queueNumber {
+	if name == condition.Queue {
 		return float64(m.Queue), m.Online
 	}
 	value, known = m.Numbers[name]
@@ -36,11 +38,7 @@ func (s *Steering) Reaches(tier string) bool { return s.Tier == "" || s.Tier == 
 
 // admits tells whether a member is free to take a message that is not tied to it.
 func (s *Steering) admits(m *candidate) bool {
-	return m.ReservedFor == "" && s.Reaches(m.Tier) && (s.reserve == "" || m.Online) &&
-		!slices.ContainsFunc(s.where, func(c condition) bool {
-			value, known := m.number(c.number)
-			return !known || !c.holds(value)
-		})
+	return m.ReservedFor == "" && s.Reaches(m.Tier) && (s.reserve == "" || m.Online) && s.where.Holds(m.number)
 }
 
 // choose returns the index of the member that gets a message, or -1 if none
@@ -82,7 +80,7 @@ func (s *Steering) rank(m *candidate, scale scale, random uint32) (r rank) {
 		r[1] = float64(scramble(random))
 	case s.mode == soonest || !known:
 		r[1], r[2], r[3] = 1, oneIf(m.Room <= 0), float64(m.Ahead)
-	case s.number == queueNumber: // it is never stale
+	case s.number == condition.Queue: // it is never stale
 		r[2] = scale.distance(value)
 	default:
 		// The number was true before the messages given since, so those count against it.
@@ -92,8 +90,8 @@ func (s *Steering) rank(m *candidate, scale scale, random uint32) (r rank) {
 			r[3] = -value
 		}
 	}
-	if s.reserve != "" { // the same on every node, and different for each key
-		r[4] = float64(scramble(crc32.ChecksumIEEE([]byte(s.reserve + "\x00" + m.ID))))
+	if key := s.Key(); key != "" { // the same on every node, and different for each key
+		r[4] = float64(scramble(crc32.ChecksumIEEE([]byte(key + "\x00" + m.ID))))
 	}
 	return r
 }

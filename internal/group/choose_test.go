@@ -7,6 +7,8 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"github.com/priomq/priomq/internal/mqtt/condition"
 )
 
 func one[T any](t *rapid.T, label string, of ...T) T { return rapid.SampledFrom(of).Draw(t, label) }
@@ -33,10 +35,10 @@ func drawMembers(t *rapid.T) []candidate {
 func drawSteering(t *rapid.T) Steering {
 	s := Steering{mode: one(t, "mode", soonest, byMin, byMax, atRandom), Tier: one(t, "tier", "", "", "edge")}
 	if s.mode == byMin || s.mode == byMax {
-		s.number = one(t, "name", "cpu", queueNumber)
+		s.number = one(t, "name", "cpu", condition.Queue)
 	}
 	for range one(t, "conditions", 0, 0, 1, 2) {
-		s.where = append(s.where, condition{one(t, "name", "cpu", queueNumber), one(t, "operator", "<", "<=", ">", ">=", "="), drawNumber(t)})
+		s.where = append(s.where, condition.Comparison{Number: one(t, "name", "cpu", condition.Queue), Operator: one(t, "operator", "<", "<=", ">", ">=", "="), Bound: drawNumber(t)})
 	}
 	*one(t, "use", &s.reserve, &s.release) = one(t, "key", "", "", "a", "c")
 	return s
@@ -50,11 +52,11 @@ func qualified(members []candidate, s *Steering) (indexes []int) {
 	for i, m := range members {
 		fits := m.ReservedFor == "" && (s.Tier == "" || s.Tier == m.Tier) && (m.Online || s.reserve == "")
 		for _, c := range s.where {
-			v, known := m.Numbers[c.number]
-			if c.number == queueNumber {
+			v, known := m.Numbers[c.Number]
+			if c.Number == condition.Queue {
 				v, known = float64(m.Queue), m.Online
 			}
-			fits = fits && known && map[string]bool{"<": v < c.bound, "<=": v <= c.bound, ">": v > c.bound, ">=": v >= c.bound, "=": v == c.bound}[c.operator]
+			fits = fits && known && map[string]bool{"<": v < c.Bound, "<=": v <= c.Bound, ">": v > c.Bound, ">=": v >= c.Bound, "=": v == c.Bound}[c.Operator]
 		}
 		if fits {
 			indexes = append(indexes, i)
@@ -91,7 +93,7 @@ func beats(rival, chosen *candidate, s *Steering) string {
 		return "has less ahead"
 	case reports && !known:
 		return "reports the number"
-	case reports && better && (s.number == queueNumber || rival.Ahead <= chosen.Ahead && rival.Recent <= chosen.Recent):
+	case reports && better && (s.number == condition.Queue || rival.Ahead <= chosen.Ahead && rival.Recent <= chosen.Recent):
 		return "has a better number"
 	default:
 		return ""

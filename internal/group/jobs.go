@@ -89,9 +89,7 @@ func (b *Balancer) place(d message.Delivery, onlineOnly bool) placing {
 	if g == nil {
 		return unplaced
 	}
-	steering, _ := b.table.steering(d.Message)
-	steering.ReserveNone()
-	switch to, as, ok := b.choose(g, d.Message, &steering, now); {
+	switch to, as, ok := b.chooseForMove(g, d, now); {
 	case !ok || onlineOnly && !as.Online:
 		return unplaced
 	case b.pass(to, d, now):

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/priomq/priomq/internal/mqtt/condition"
 )
 
 func TestEqualsTakeTurns(t *testing.T) {
@@ -140,7 +142,7 @@ func TestSingleJobsGoToTheBestReport(t *testing.T) {
 func TestReportsAreCheckedBoundedAndEndWithTheConnection(t *testing.T) {
 	example(t, func(r *rig) {
 		c := r.member("c", "cpu=0.5")
-		for i := range mostNumbers - 1 {
+		for i := range condition.MostNumbers - 1 {
 			r.must(c.report(fmt.Sprint("n", i, "=1")))
 		}
 		for number, want := range map[string]string{

@@ -58,7 +58,8 @@ type remoteWorker struct {
 	cached   atomic.Pointer[cachedAccess]
 	Description
 	heldUntil time.Time
-	sent      int // since it was described
+	claim     *claim // the last, or nil
+	sent      int    // since it was described
 	recent    recent
 }
 
@@ -88,7 +89,9 @@ func (w *remoteWorker) access(rules *AccessRules) *auth.Access {
 func (w *remoteWorker) describe(as *candidate, level int, now time.Time) {
 	as.ID, as.Online, as.Numbers = w.ID, w.Online, w.Numbers
 	as.Queue, as.Ahead, as.Room = w.Queue+w.sent, w.Loads[level].Ahead+w.sent, w.Loads[level].Room-w.sent
-	if now.Before(w.heldUntil) {
+	if w.claim != nil {
+		as.ReservedFor = w.claim.key
+	} else if now.Before(w.heldUntil) {
 		as.ReservedFor = w.Held
 	}
 }

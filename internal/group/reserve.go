@@ -124,9 +124,15 @@ func (t *Table) hold(m member, key string, reserve bool) (granted bool) {
 
 // Hold reserves a worker of this node for a key, or releases it, and tells whether it could.
 func (t *Table) Hold(w *Worker, key string, reserve bool) bool {
-	granted, lock := w.hold(key, time.Now(), t.term(reserve)), t.ReadLock()
+	lock := t.ReadLock()
 	lock.Lock()
 	defer lock.Unlock()
+	return t.holdHere(w, key, reserve)
+}
+
+// holdHere needs the read lock.
+func (t *Table) holdHere(w *Worker, key string, reserve bool) bool {
+	granted := w.hold(key, time.Now(), t.term(reserve))
 	for _, ms := range w.memberships {
 		t.rebalanceSoon(ms.Group)
 		t.changed(ms.Group)

@@ -86,12 +86,8 @@ func (b *Balancer) fillLevel(g *Group, members iter.Seq[member], level int) (lef
 	t, now, reserved := b.table, time.Now(), false
 	g.mu.Lock()
 	for m := range members {
-		switch as := t.describe(m, level, now); {
-		case !as.Online || as.Room <= 0 || !m.current():
-		case as.ReservedFor != "":
-			reserved = true
-		default:
-			b.takers = append(b.takers, taker{m, as})
+		if as := t.describe(m, level, now); as.Online && as.Room > 0 && m.current() {
+			b.takers, reserved = append(b.takers, taker{m, as}), reserved || as.ReservedFor != ""
 		}
 	}
 	if len(b.takers) == 0 {
@@ -121,14 +117,16 @@ func (b *Balancer) fillLevel(g *Group, members iter.Seq[member], level int) (lef
 // steal moves one level's jobs from a member to the takers, and tells what is left there.
 func (b *Balancer) steal(victim *Membership, level int, now time.Time) control.Surplus {
 	var best int
+	var keyed bool
 	wanted := func(m *message.Message, offline bool) bool {
 		steering, _ := b.table.steering(m)
-		if best = -1; steering.binds() && !offline {
+		if best, keyed = -1, steering.Key() != ""; steering.binds() && !offline {
 			return false
 		}
 		for i := range b.takers {
 			t := &b.takers[i]
-			if (best < 0 || t.Ahead < b.takers[best].Ahead) && t.worker != victim.worker && steering.admits(&t.candidate) && b.table.reads(t.member, m) {
+			qualifies := steering.admits(&t.candidate) || keyed && t.ReservedFor == steering.Key()
+			if (best < 0 || t.Ahead < b.takers[best].Ahead) && t.worker != victim.worker && qualifies && b.table.reads(t.member, m) {
 				best = i
 			}
 		}
@@ -144,6 +142,15 @@ func (b *Balancer) steal(victim *Membership, level int, now time.Time) control.S
 		d, found := from.Steal(level, victim.Group.filter, wanted)
 		if found != control.Stolen {
 			return found
+		}
+		if keyed { // it goes to its key's member, and may reserve any of the takers
+			if b.table.loadChanged(victim.Group); b.place(d, true) != placed {
+				b.putBack(victim.worker, from, d)
+				return control.Kept
+			}
+			b.takers = slices.Delete(b.takers, 0, len(b.takers))
+			b.table.rebalanceSoon(victim.Group)
+			return control.Kept
 		}
 		t := &b.takers[best]
 		t.Room, t.Ahead, t.Queue = t.Room-1, t.Ahead+1, t.Queue+1

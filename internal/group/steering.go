@@ -3,21 +3,13 @@ package group
 import (
 	"errors"
 	"fmt"
-	"math"
-	"strconv"
 	"strings"
 
+	"github.com/priomq/priomq/internal/mqtt/condition"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 )
 
-const (
-	// queueNumber is the built-in number: a member's backlog, with what is in flight.
-	queueNumber = "queue"
-
-	longestName    = 64
-	longestKey     = 256
-	mostConditions = 16
-)
+const longestKey = 256
 
 // mode is how to choose among the members that qualify.
 type mode int
@@ -34,15 +26,10 @@ const (
 type Steering struct {
 	mode             mode
 	number           string // for byMin and byMax
-	where            []condition
+	where            condition.List
 	Tier             string
 	reserve, release string
-}
-
-// condition compares one of a member's numbers with a bound.
-type condition struct {
-	number, operator string
-	bound            float64
+	carried          bool // a worker passes its own reservation on
 }
 
 // Key returns the key that ties the message to a member, if any.
@@ -92,13 +79,16 @@ func (s *Steering) set(key, value string) error {
 	case "anycast":
 		return s.setMode(value)
 	case "where":
-		return s.addCondition(value)
+		return s.where.Add(value)
 	case "tier":
 		return setOnce(&s.Tier, value)
 	case "reserve":
 		return setOnce(&s.reserve, value)
 	case "release":
 		return setOnce(&s.release, value)
+	case "reserved-on":
+		s.carried = true
+		return nil
 	default:
 		return nil
 	}
@@ -124,43 +114,12 @@ func (s *Steering) setMode(value string) error {
 		return errTwice
 	case value == "random":
 		s.mode = atRandom
-	case mode == "min" && validName(name):
+	case mode == "min" && condition.ValidName(name):
 		s.mode, s.number = byMin, name
-	case mode == "max" && validName(name):
+	case mode == "max" && condition.ValidName(name):
 		s.mode, s.number = byMax, name
 	default:
 		return errors.New("write min:NAME, max:NAME or random")
 	}
 	return nil
-}
-
-func (s *Steering) addCondition(text string) error {
-	if len(s.where) == mostConditions {
-		return fmt.Errorf("a message may have %d conditions", mostConditions)
-	}
-	for _, operator := range []string{"<=", ">=", "<", ">", "="} {
-		name, bound, found := strings.Cut(text, operator)
-		name = strings.TrimSpace(name)
-		if value, ok := parseNumber(bound); found && ok && validName(name) {
-			s.where = append(s.where, condition{name, operator, value})
-			return nil
-		}
-	}
-	return errors.New("write a name, one of < <= > >= = and a number, as in cpu<0.8")
-}
-
-func (c condition) holds(value float64) bool {
-	return value < c.bound && c.operator[0] == '<' || value > c.bound && c.operator[0] == '>' ||
-		value == c.bound && strings.HasSuffix(c.operator, "=")
-}
-
-// validName tells whether a number may have this name.
-func validName(name string) bool {
-	return name != "" && len(name) <= longestName && !strings.ContainsAny(name, "<>=!:/+# \t\r\n")
-}
-
-// parseNumber reads a finite decimal number.
-func parseNumber(text string) (float64, bool) {
-	value, err := strconv.ParseFloat(strings.TrimSpace(text), 64)
-	return value, err == nil && !math.IsNaN(value) && !math.IsInf(value, 0)
 }

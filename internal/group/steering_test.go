@@ -11,6 +11,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/priomq/priomq/internal/mqtt/wire"
+
+	"github.com/priomq/priomq/internal/mqtt/condition"
 )
 
 func block(pairs ...string) (b []byte) {
@@ -34,7 +36,7 @@ func TestParseReadsWhatWasWritten(t *testing.T) {
 		add("reserve", want.reserve)
 		add("release", want.release)
 		for _, c := range want.where {
-			add("where", fmt.Sprint(c.number, gap, c.operator, gap, c.bound))
+			add("where", fmt.Sprint(c.Number, gap, c.Operator, gap, c.Bound))
 		}
 		if got, err := parseSteering(block(pairs...)); err != nil || !reflect.DeepEqual(got, want) {
 			t.Fatalf("%q gave %+v and %v, want %+v", pairs, got, err, want)
@@ -50,7 +52,7 @@ func TestParseGivesAUsableResultOrAShortReason(t *testing.T) {
 			if reason := err.Error(); len(reason) > 1000 || !utf8.ValidString(reason) || strings.Contains(reason, "\x00") {
 				t.Fatalf("%q cannot be a Reason String", reason)
 			}
-		} else if reflect.DeepEqual(s, Steering{}) || s.binds() && s.Key() == "" && !validName(s.number) {
+		} else if reflect.DeepEqual(s, Steering{}) || s.binds() && s.Key() == "" && !condition.ValidName(s.number) {
 			t.Fatalf("accepted as %+v", s)
 		}
 	})

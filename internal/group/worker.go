@@ -9,14 +9,12 @@ import (
 	"time"
 
 	"github.com/priomq/priomq/internal/auth"
+	"github.com/priomq/priomq/internal/mqtt/condition"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/store/enqueue"
 )
 
-const (
-	freeSlots   = "free"
-	mostNumbers = 32
-)
+const freeSlots = "free"
 
 // Worker is a session as its groups see it: what it has reported, and whom it is reserved for.
 type Worker struct {
@@ -108,14 +106,14 @@ func (w *Worker) reset() {
 func (w *Worker) report(name, text string) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	value, valid := parseNumber(text)
+	value, valid := condition.ParseNumber(text)
 	switch _, known := w.numbers[name]; {
-	case !validName(name) || name == queueNumber:
+	case !condition.ValidName(name) || name == condition.Queue:
 		return fmt.Errorf("%.80q cannot name a number; use up to 64 letters or digits, other than queue", name)
 	case text != "" && !valid:
 		return fmt.Errorf("%.40q is not a number; write it like 0.42", text)
-	case text != "" && !known && len(w.numbers) >= mostNumbers:
-		return fmt.Errorf("a client may report %d numbers; remove one with an empty payload", mostNumbers)
+	case text != "" && !known && len(w.numbers) >= condition.MostNumbers:
+		return fmt.Errorf("a client may report %d numbers; remove one with an empty payload", condition.MostNumbers)
 	}
 	next := map[string]float64{}
 	maps.Copy(next, w.numbers)

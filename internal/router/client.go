@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/priomq/priomq/control"
+	"github.com/priomq/priomq/internal/group"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/topic"
 	"github.com/priomq/priomq/internal/mqtt/wire"
@@ -78,6 +79,9 @@ func (c *Client) Publish(m *message.Message, id uint16, answerable bool) (wire.C
 		} else {
 			code = c.Route(m, answerable)
 			c.dropped = c.Offered - c.Accepted
+			if c.Jobs.PathEnded() && code == wire.Success {
+				code = wire.NoSubscribers
+			}
 		}
 	}
 	if code == wire.QuotaExceeded && !answerable && c.Begun() && m.QoS > 0 && c.router.disk.ShortOfDisk(m) {
@@ -224,7 +228,8 @@ func (c *Client) sendStored(each func(string, time.Time, func(*message.Message))
 		return
 	}
 	each(sub.pattern, now, func(m *message.Message) {
-		if d := sub.Delivery(m); sub.Wants(m) && subscriber.target(m) == c.session && wanted(d) && c.router.groups.OnTier(m) {
+		if d := sub.Delivery(m); sub.Wants(m) && subscriber.target(m) == c.session && wanted(d) && c.router.groups.OnTier(m) &&
+			subscriber.meets(group.OnlyOf(m)) {
 			d.Retain = true
 			c.replay(subscriber, d, now)
 		}

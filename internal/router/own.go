@@ -13,6 +13,9 @@ import (
 // access rule or limit on sessions applies to them, so no client may use it.
 const OwnPrefix = "$priomq/"
 
+// BridgePrefix begins those of bridges.
+const BridgePrefix = OwnPrefix + "bridge/"
+
 // keepUnclaimed is how long a backlog outlives the setting that made its session.
 const keepUnclaimed = 7 * 24 * 60 * 60
 

@@ -141,7 +141,7 @@ func (p *Publisher) fanOut(m *message.Message, lock *sync.RWMutex) wire.Code {
 // Offer implements Recipient.
 func (s *Session) Offer(p *Publisher, sub *Subscription, m *message.Message) {
 	switch {
-	case !p.Jobs.OnTier() || !sub.Wants(m):
+	case !p.Jobs.OnTier() || !s.meets(p.Jobs.Only) || !sub.Wants(m):
 	case p.logged(sub, m):
 		if p.MayOverlap() { // that copy serves its subscriptions at QoS 0 too
 			p.merge(s, message.Delivery{Message: m, QoS: LoggedQoS})

@@ -40,6 +40,8 @@ type Entry struct {
 // Keeper holds a persistent session outside the router, which has it only while it is connected.
 type Keeper interface {
 	group.Keeper
+	// JudgeBy precedes Open, and names who tells whether the session meets a message's conditions.
+	JudgeBy(meets func(*group.Only) bool)
 	// Open gives a new outbox its journal, and returns the rest of the session.
 	Open(*control.Outbox) (subscriptions []store.Subscription, unreleased []uint16)
 	Subscribe(sub store.Subscription, added bool) *wire.Fault
@@ -69,6 +71,7 @@ func (p *Publisher) LogOnlyJobs() { p.onlyJobs = true }
 // keep gives a new session what its keeper holds. The caller holds Router.mu.
 func (r *Router) keep(s *Session, keeper Keeper) {
 	r.groups.Keep(s.worker, keeper)
+	keeper.JudgeBy(s.meets)
 	subscriptions, unreleased := keeper.Open(s.queue.Outbox)
 	s.keeper = keeper
 	s.queue.Restrict(func(topic string) bool { return s.access.Load().MayRead(topic) })

@@ -69,7 +69,8 @@ func (p *Publisher) Backfill(m *message.Message) {
 	removes := known && len(old.Payload) > 0 && !old.Expired(time.Now())
 	if (len(m.Payload) > 0 || removes) && p.Jobs.OnTier() {
 		p.router.index.each(m.Topic, func(sub *Subscription) {
-			if d := sub.Delivery(m); sub.Since.After(m.Received) && !newer.reached(sub) && sub.Session() != nil && !sub.NoRetained && sub.Wants(m) {
+			if d := sub.Delivery(m); sub.Since.After(m.Received) && !newer.reached(sub) && sub.Session() != nil && !sub.NoRetained && sub.Wants(m) &&
+				sub.session.meets(p.Jobs.Only) {
 				d.Retain = d.Retain || len(m.Payload) > 0
 				p.Push(sub.session.target(m).queue, d, time.Now())
 			}

@@ -28,7 +28,7 @@ func (c *Client) wouldRoute(m *message.Message, id uint16) bool {
 
 // HasRoom implements Recipient.
 func (s *Session) HasRoom(p *Publisher, sub *Subscription, m *message.Message) bool {
-	return !p.Jobs.OnTier() || !sub.Wants(m) || p.logged(sub, m) || s.target(m).queue.HasRoom(sub.Delivery(m), time.Now())
+	return !p.Jobs.OnTier() || !s.meets(p.Jobs.Only) || !sub.Wants(m) || p.logged(sub, m) || s.target(m).queue.HasRoom(sub.Delivery(m), time.Now())
 }
 
 func (g groupRecipient) HasRoom(p *Publisher, _ *Subscription, m *message.Message) bool {

@@ -48,8 +48,8 @@ func (c *Client) TakeJobs() { c.Jobs.TakeJobs(c.session.worker) }
 // steer reads where a client's message asks to go, and makes the reservations that it asks for.
 func (c *Client) steer(m *message.Message) error {
 	err := c.Jobs.Steer(m)
-	if err == nil && c.Jobs.Steering.Key() == "" {
-		return nil
+	if err == nil && c.Jobs.Steering.Key() == "" || c.Jobs.Only.Malformed() {
+		return err
 	}
 	groups := c.router.groupsOf(m)
 	if err != nil && len(groups) > 0 { // without a group these properties are the application's own
@@ -70,6 +70,14 @@ func (r *Router) groupsOf(m *message.Message) (groups []*group.Group) {
 		}
 	})
 	return groups
+}
+
+// meets tells whether the session may have a message by its ordinary subscriptions.
+func (s *Session) meets(only *group.Only) bool { return only == nil || s.meetsConditions(only) }
+
+// A bridge leaves the conditions to the broker at its other end.
+func (s *Session) meetsConditions(only *group.Only) bool {
+	return strings.HasPrefix(s.id, BridgePrefix) || only.Admits(s.worker)
 }
 
 // takeReport applies a message that a client has sent about itself.

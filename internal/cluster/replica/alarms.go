@@ -11,6 +11,7 @@ import (
 	"github.com/priomq/priomq/control"
 	"github.com/priomq/priomq/internal/cluster/replica/express"
 	"github.com/priomq/priomq/internal/cluster/replica/machine"
+	"github.com/priomq/priomq/internal/group"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 )
@@ -166,7 +167,13 @@ func (a *alarm) give(j *journal, to machine.Recipient, wakes *control.Wakes) boo
 	if _, denied := slices.BinarySearch(a.Denied, to.Header.ID); denied || a.givenTo(j, to.Delivery) != nil {
 		return true
 	}
-	entry := j.deliverEarly(to.Delivery, wakes)
+	var entry *earlyEntry
+	if shareOf(to.Delivery) == "" && group.OnlyOf(a.Message) != nil {
+		j.offer(to.Delivery, wakes)
+		entry = new(earlyEntry) // so that the log does not offer it again
+	} else {
+		entry = j.deliverEarly(to.Delivery, wakes)
+	}
 	if entry != nil && a.given == nil {
 		a.given = map[taker]*earlyEntry{}
 	}

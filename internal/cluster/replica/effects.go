@@ -125,7 +125,11 @@ func (r *Replica) deliver(entries []machine.Entry, early *alarm, wakes *control.
 		}
 		if j := r.journal(entry.Epoch); j == nil {
 			continue
-		} else if given := early.givenTo(j, entry.Delivery); given != nil {
+		} else if given := early.givenTo(j, entry.Delivery); entry.Order == machine.Offered {
+			if given == nil {
+				j.offer(entry.Delivery, wakes)
+			}
+		} else if given != nil {
 			j.confirm(given, entry.Order)
 		} else {
 			j.deliver(entry.Order, entry.Delivery, wakes)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/priomq/priomq/control"
 	"github.com/priomq/priomq/internal/cluster/replica/machine"
+	"github.com/priomq/priomq/internal/group"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/store"
@@ -32,6 +33,7 @@ type journal struct {
 	outbox  *control.Outbox
 	push    control.PushStored
 	arrived func(*message.Message)
+	meets   func(*group.Only) bool
 
 	moving sync.Mutex // from BeginMove to EndMove
 

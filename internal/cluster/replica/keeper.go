@@ -2,7 +2,6 @@ package replica
 
 import (
 	"slices"
-	"time"
 
 	"github.com/priomq/priomq/control"
 	"github.com/priomq/priomq/internal/cluster/replica/machine"
@@ -51,7 +50,7 @@ func (j *journal) backfill(m *message.Message, wakes *control.Wakes) {
 	j.mu.Unlock()
 	for _, sub := range pending {
 		if sub.QoS > 0 && (!sub.NoLocal || m.Sender != j.connection.header.ID) && topic.Matches(sub.Filter, m.Topic) {
-			j.outbox.Push(machine.DeliveryOf(m, sub), time.Now(), wakes)
+			j.offer(machine.DeliveryOf(m, sub), wakes)
 			return
 		}
 	}

@@ -20,11 +20,12 @@ const (
 )
 
 // List is conditions that must all hold.
-type List []comparison
+type List []Comparison
 
-type comparison struct {
-	number, operator string
-	bound            float64
+// Comparison compares one number with a bound.
+type Comparison struct {
+	Number, Operator string
+	Bound            float64
 }
 
 // Add reads one more, such as cpu<0.8.
@@ -36,7 +37,7 @@ func (l *List) Add(text string) error {
 		name, bound, found := strings.Cut(text, operator)
 		name = strings.TrimSpace(name)
 		if value, ok := ParseNumber(bound); found && ok && ValidName(name) {
-			*l = append(*l, comparison{name, operator, value})
+			*l = append(*l, Comparison{name, operator, value})
 			return nil
 		}
 	}
@@ -46,16 +47,16 @@ func (l *List) Add(text string) error {
 // Holds tells whether a client's numbers meet them all. One that is not known meets none.
 func (l List) Holds(number func(name string) (value float64, known bool)) bool {
 	for _, c := range l {
-		if value, known := number(c.number); !known || !c.holds(value) {
+		if value, known := number(c.Number); !known || !c.holds(value) {
 			return false
 		}
 	}
 	return true
 }
 
-func (c comparison) holds(value float64) bool {
-	return value < c.bound && c.operator[0] == '<' || value > c.bound && c.operator[0] == '>' ||
-		value == c.bound && strings.HasSuffix(c.operator, "=")
+func (c Comparison) holds(value float64) bool {
+	return value < c.Bound && c.Operator[0] == '<' || value > c.Bound && c.Operator[0] == '>' ||
+		value == c.Bound && strings.HasSuffix(c.Operator, "=")
 }
 
 // Meant tells a condition, even a mistyped one, from an application's own text such as admins or role=admin.

@@ -3,6 +3,7 @@ package machine
 import (
 	"slices"
 
+	"github.com/priomq/priomq/internal/group"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/store"
@@ -11,6 +12,9 @@ import (
 // OrderStep lies between the orders of two published messages. The orders in
 // between are for what a session's own node adds, before the log has brought it.
 const OrderStep = 1 << 18
+
+// Offered is the order of an Entry that is not queued, as only its node can tell whether the session qualifies.
+const Offered = 0
 
 func (p *Publish) apply(m *Machine) {
 	if p.Express != 0 {
@@ -54,8 +58,14 @@ func (m *Machine) fanOut(p *Publish) {
 	msg, before := p.Message, m.queued.Load()
 	msg.Level = m.level(msg.Level)
 	m.progress.order += OrderStep
+	conditional := group.OnlyOf(msg) != nil
 	m.match(msg, func(s *Session, d message.Delivery) bool {
 		if _, denied := slices.BinarySearch(p.Denied, s.header.ID); denied {
+			return true
+		}
+		if conditional {
+			d.Awaited = p.Awaited
+			m.outcome.Entries = append(m.outcome.Entries, Entry{s.holder, Offered, d})
 			return true
 		}
 		if m.outcome.Offered++; !p.Awaited && !s.fits(msg, before, m.batch.Limits) {

@@ -132,7 +132,7 @@ func (m *Machine) match(msg *message.Message, visit func(*Session, message.Deliv
 	if len(lists) == 0 {
 		return
 	}
-	tier := group.TierOf(msg)
+	tier, conditional := group.TierOf(msg), group.OnlyOf(msg) != nil
 	var merged map[*Session]message.Delivery
 	if len(lists) > 1 {
 		merged = map[*Session]message.Delivery{}
@@ -141,6 +141,7 @@ func (m *Machine) match(msg *message.Message, visit func(*Session, message.Deliv
 		for _, sub := range *list {
 			switch d := sub.delivery(msg); {
 			case !sub.wants(msg) || !sub.session.onTier(tier):
+			case conditional && sub.session.holder.Node == "": // an offline session has no numbers
 			case merged != nil:
 				merged[sub.session] = d.Merge(merged[sub.session])
 			case d.QoS > 0 && !visit(sub.session, d):

@@ -1,0 +1,67 @@
+package group
+
+import (
+	"time"
+
+	"github.com/priomq/priomq/internal/mqtt/message"
+)
+
+// The jobs that a reserved member leaves behind take their key with them. They all go to one
+// new member, and so do the key's later messages. They move under locks, so nothing here waits.
+
+// claim is a reservation or release that a member's node has yet to answer.
+type claim struct {
+	key      string // empty for a release
+	answered chan struct{}
+}
+
+// chooseForMove is choose for a job that another member has had. It makes the job's reservation
+// or release again. The caller holds the read lock.
+func (b *Balancer) chooseForMove(g *Group, d message.Delivery, now time.Time) (to member, as candidate, ok bool) {
+	t := b.table
+	steering, _ := t.steering(d.Message)
+	key, releases := steering.Key(), steering.release != ""
+	steering.ReserveNone() // it may still wait for an offline member
+	for range mostAttempts {
+		switch to, as, ok = b.choose(g, d.Message, &steering, now); {
+		case key == "" || !ok || !as.Online || t.inMinority() || d.Via.Tries >= mostTries:
+		case releases && as.ReservedFor == key:
+			t.holdSoon(to, key, false)
+		case !releases && as.ReservedFor == "" && !t.holdSoon(to, key, true):
+			continue // another key was quicker
+		}
+		break
+	}
+	return to, as, ok
+}
+
+// holdSoon is hold under the read lock. It takes the consent of another node for granted.
+func (t *Table) holdSoon(m member, key string, reserve bool) (granted bool) {
+	if m.remote == nil {
+		return t.holdHere(m.worker, key, reserve)
+	}
+	next := &claim{answered: make(chan struct{})}
+	if reserve {
+		next.key = key
+	}
+	m.Group.mu.Lock()
+	defer m.Group.mu.Unlock()
+	last := m.remote.claim
+	if last != nil && last.key != "" && last.key != key {
+		return false
+	}
+	m.remote.claim = next
+	go func() {
+		defer close(next.answered)
+		if last != nil {
+			<-last.answered
+		}
+		t.hold(m, key, reserve)
+		m.Group.mu.Lock()
+		defer m.Group.mu.Unlock()
+		if m.remote.claim == next {
+			m.remote.claim = nil
+		}
+	}()
+	return true
+}
