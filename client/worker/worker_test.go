@@ -23,6 +23,11 @@ type standIn struct {
 
 func serve(t *testing.T, w Worker, handle Handler) *standIn {
 	t.Helper()
+	return start(t, w, func(w Worker) error { return w.Run(t.Context(), handle) })
+}
+
+func start(t *testing.T, w Worker, run func(Worker) error) *standIn {
+	t.Helper()
 	t.Parallel()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
@@ -33,7 +38,7 @@ func serve(t *testing.T, w Worker, handle Handler) *standIn {
 	w.Logger = slog.New(slog.DiscardHandler)
 	ended := make(chan error, 1)
 	go func() {
-		ended <- w.Run(t.Context(), handle)
+		ended <- run(w)
 		listener.Close()
 	}()
 	s := &standIn{t: t, reports: map[string]string{}}

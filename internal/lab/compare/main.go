@@ -71,6 +71,7 @@ var suites = []suite{
 	{"cluster", runCluster},
 	{"replicated", runReplicated},
 	{"anycast", runAnycast},
+	{"pipeline", runPipeline},
 	{"multicast", runMulticast},
 }
 

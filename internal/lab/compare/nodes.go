@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/priomq/priomq/internal/lab/scenario"
 )
@@ -16,7 +17,8 @@ type cluster struct {
 	processes []*process
 }
 
-// withCluster runs work against fresh nodes, once all have found each other. The keys go into their cluster section.
+// withCluster runs work against fresh nodes, once all have found each other. The keys go into their cluster
+// section, with each of scenario.Tiers in turn for {tier}.
 func withCluster(ctx context.Context, o options, size int, settings, keys string, work func(context.Context, cluster) error) error {
 	ctx, cancel := context.WithTimeout(ctx, trialTimeout)
 	defer cancel()
@@ -43,7 +45,8 @@ func withCluster(ctx context.Context, o options, size int, settings, keys string
 			return err
 		}
 		listen := address(loopback, at.ports[secure]) // which no listener of this site takes
-		at.settings = fmt.Sprintf("%scluster: {name: n%d, listen: %q, peers: [%s], secret_file: %q, %s}\n", settings, len(c.nodes), listen, peers, secret, keys)
+		own := strings.ReplaceAll(keys, "{tier}", scenario.Tiers[len(c.nodes)%len(scenario.Tiers)])
+		at.settings = fmt.Sprintf("%scluster: {name: n%d, listen: %q, peers: [%s], secret_file: %q, %s}\n", settings, len(c.nodes), listen, peers, secret, own)
 		return withBroker(ctx, o, priomq, at, func(p *process) error {
 			c.nodes, c.processes = append(c.nodes, at.local(plain)), append(c.processes, p)
 			return grow(fmt.Sprintf("%s%q, ", peers, listen))

@@ -16,7 +16,10 @@ import (
 	"github.com/priomq/priomq/internal/lab/scenario"
 )
 
-const caughtUp = "this node has a quorum, and has caught up"
+const (
+	caughtUp    = "this node has a quorum, and has caught up"
+	threeVoters = "voters: [n0, n1, n2]"
+)
 
 var leaderLine = regexp.MustCompile(`"node":"n(\d)"[^\n]*the cluster has a leader`)
 
@@ -40,7 +43,7 @@ func runReplicated(ctx context.Context, o options) error {
 			return c.measure(ctx, o, nodes)
 		}
 	}
-	return runClusterCases(ctx, o, "replicated", "Three voters and their load on one machine and one disk, over loopback", "voters: [n0, n1, n2]", cases)
+	return runClusterCases(ctx, o, "replicated", "Three voters and their load on one machine and one disk, over loopback", threeVoters, cases)
 }
 
 // awaitLine returns once the log has a text so many times.
