@@ -17,7 +17,8 @@ import (
 // Tiers are those of a Pipeline's nodes: the cameras', the first stage's and the second's.
 var Tiers = [3]string{"device", "edge", "cloud"}
 
-const frameLostAfter = 15 * time.Second
+// framesLostAfter is how long no answer may come before the open frames count as lost.
+const framesLostAfter = 5 * time.Second
 
 // Pipeline sends the frames of cameras through two stages of workers, each camera with a key of
 // its own. Meanwhile workers die, in each stage in turn, and as many join. No frame is sent twice.
@@ -81,10 +82,14 @@ func (p Pipeline) film(ctx context.Context, book *bench.Ledger, name string, cam
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var all sync.WaitGroup
+	answered := bench.NewSignal()
 	failures := make([]error, cameras)
 	for i := range cameras {
 		key := name + strconv.Itoa(i)
-		c, err := connectCamera(ctx, p.Nodes[0], key, func(answer *paho.Publish) { book.Arrive(answer.Payload, time.Now()) })
+		c, err := connectCamera(ctx, p.Nodes[0], key, func(answer *paho.Publish) {
+			book.Arrive(answer.Payload, time.Now())
+			answered.Raise()
+		})
 		if err != nil {
 			return err
 		}
@@ -98,11 +103,15 @@ func (p Pipeline) film(ctx context.Context, book *bench.Ledger, name string, cam
 		})
 	}
 	all.Wait()
-	for began := time.Now(); !book.Settled(bench.Unlabelled) && time.Since(began) < frameLostAfter; {
-		time.Sleep(10 * time.Millisecond)
+	for quiet := false; !quiet && !book.Settled(bench.Unlabelled); {
+		select {
+		case <-answered:
+		case <-time.After(framesLostAfter):
+			quiet = true
+		}
 	}
 	time.Sleep(100 * time.Millisecond) // a worker is released only after it has been given the last frame
-	return errors.Join(failures...)
+	return errors.Join(append(failures, ctx.Err())...)
 }
 
 func (p Pipeline) sendFrame(c *dial.Client, book *bench.Ledger, key string, last bool) error {
