@@ -1,6 +1,7 @@
 package scenario
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -68,7 +69,7 @@ func (c *crew) hire(ctx context.Context, stage int) error {
 	case <-joined:
 		return nil
 	case err := <-ended:
-		return fmt.Errorf("a worker did not join: %w", err)
+		return fmt.Errorf("a worker did not join: %w", cmp.Or(err, ctx.Err()))
 	}
 }
 
