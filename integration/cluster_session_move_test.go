@@ -106,12 +106,14 @@ func TestClusterMoveAddsNoCopyAtALowerQoS(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, 2, "")
 	c[0].subscribeAndLeave(reader, "data")
-	for range 100 {
+	for range 99 {
 		c[1].subscriber("data", 0)
 	}
+	other := c[1].subscriber("data", 0)
 	backlog, pub := series(2000, msg("m", "")), c[0].connect(options{})
 	pipeline(t, pub, backlog)
 	sub := c[1].resume(reader)
+	expectAll(t, other, backlog) // the move waits for all of these, which on a slow machine outlast any one wait
 	expectAll(t, sub, backlog)
 	publish(t, pub, msg("later", ""))
 	expectOrder(t, sub, "later")
