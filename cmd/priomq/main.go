@@ -34,7 +34,7 @@ func outliveLogReader() { signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE
 // run executes one command line and returns its exit code.
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	root := newRootCommand(stdout, stderr)
-	root.SetArgs(args)
+	root.SetArgs(joinPropertyWords(root, args))
 
 	command, err := root.ExecuteContextC(ctx)
 	if err == nil {

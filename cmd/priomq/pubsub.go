@@ -15,6 +15,7 @@ func newPubCommand() *cobra.Command {
 		Use:   "pub",
 		Short: "Publish a message to any MQTT 5 broker",
 		Example: `  priomq pub -t plant/alarm -m fire -q 1 --priority high
+  priomq pub -t camera/frames -f frame.jpg -q 1 --user-property reserve=cam7 --response-topic camera/7
   seq 3 | priomq pub --url ws://127.0.0.1:8083/mqtt -t plant/flow -l`,
 		RunE: func(command *cobra.Command, _ []string) error {
 			if command.Flags().Changed("message") {
@@ -35,6 +36,7 @@ func newPubCommand() *cobra.Command {
 	flags.BoolVarP(&pub.Null, "null-message", "n", false, "send an empty message")
 	flags.BoolVarP(&pub.Retain, "retain", "r", false, "have the broker retain the message")
 	flags.StringVar(&pub.Priority, "priority", "", "label the message with a `LEVEL`, such as high, medium or low")
+	addPropertyFlags(flags, &pub.Properties)
 	onlyOnce(flags, "topic", "message", "file")
 	addClientFlags(command, &pub.Options)
 	return command

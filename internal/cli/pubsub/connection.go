@@ -1,6 +1,7 @@
 package pubsub
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -11,6 +12,8 @@ import (
 	"os"
 	"syscall"
 	"time"
+
+	"github.com/eclipse/paho.golang/packets"
 
 	"github.com/priomq/priomq/internal/mqtt/wire"
 	"github.com/priomq/priomq/internal/transport/dial"
@@ -25,7 +28,7 @@ const (
 )
 
 // connect makes c a connection that lasts no longer than ctx.
-func (o Options) connect(ctx context.Context, c *dial.Client, persistent bool) error {
+func (o Options) connect(ctx context.Context, c *dial.Client, persistent bool, properties packets.Properties) error {
 	broker, err := o.broker()
 	if err != nil {
 		return err
@@ -36,6 +39,8 @@ func (o Options) connect(ctx context.Context, c *dial.Client, persistent bool) e
 	}
 	user, password := o.login(broker)
 	connect := dial.ConnectPacket(o.ID, user, password, time.Duration(o.KeepAlive)*time.Second, receiveMaximum)
+	properties.ReceiveMaximum = cmp.Or(properties.ReceiveMaximum, connect.Properties.ReceiveMaximum)
+	connect.Properties = &properties
 	if connect.CleanStart = !persistent; persistent {
 		connect.Properties.SessionExpiryInterval = new(uint32(keptSession))
 	}

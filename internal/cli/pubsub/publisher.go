@@ -18,9 +18,10 @@ var errInterrupted = errors.New("interrupted before the message was sent")
 // Publisher is priomq pub.
 type Publisher struct {
 	Options
-	Topic    string
-	Retain   bool
-	Priority string
+	Topic      string
+	Retain     bool
+	Priority   string
+	Properties Properties
 
 	// One of these gives the payload.
 	Message            *string
@@ -49,8 +50,8 @@ func (p Publisher) Check() error {
 
 // Run publishes the messages one by one, and stops at the first refusal.
 func (p Publisher) Run(ctx context.Context, stdin io.Reader, stdout io.Writer) error {
-	c := new(dial.Client)
-	if err := p.connect(ctx, c, false); err != nil {
+	c := &dial.Client{DisconnectProperties: &p.Properties.disconnect}
+	if err := p.connect(ctx, c, false, p.Properties.connect); err != nil {
 		return err
 	}
 	if err := p.publishAll(c, stdin, stdout); err != nil {
@@ -93,9 +94,10 @@ func (p Publisher) publish(c *dial.Client, data []byte, stdout io.Writer) error 
 	if c.MaxPacket > 0 && len(data) > c.MaxPacket {
 		return fmt.Errorf("the message has %d bytes, and the broker takes packets of at most %d", len(data), c.MaxPacket)
 	}
-	message := &paho.Publish{Topic: p.Topic, Payload: data, QoS: byte(p.QoS), Retain: p.Retain, Properties: new(paho.PublishProperties)}
+	message := &paho.Publish{Topic: p.Topic, Payload: data, QoS: byte(p.QoS), Retain: p.Retain}
+	message.InitProperties(&p.Properties.publish)
 	if p.Priority != "" {
-		message.Properties.User.Add(p.PriorityKey, p.Priority)
+		message.Properties.User = append(paho.UserProperties{{Key: p.PriorityKey, Value: p.Priority}}, message.Properties.User...)
 	}
 	code, err := c.Publish(message, "the message")
 	switch {

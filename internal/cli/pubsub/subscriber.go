@@ -70,7 +70,7 @@ func (s Subscriber) listen(ctx context.Context, in *inbox) error {
 	defer hangUp()
 	context.AfterFunc(in.running, func() { time.AfterFunc(closingTime, hangUp) })
 	c := &dial.Client{Session: in, Receive: in.receive}
-	if err := s.connect(connected, c, s.Persistent); err != nil {
+	if err := s.connect(connected, c, s.Persistent, packets.Properties{}); err != nil {
 		return err
 	}
 	defer func() { _ = disconnect(c, closingTime) }() // what was printed stands

@@ -41,9 +41,10 @@ func ConnectPacket(clientID, user, password string, keepAlive time.Duration, rec
 
 // Client is one MQTT connection. Set the fields of the first group, and call Connect once.
 type Client struct {
-	Session     session.SessionManager // optional; it sends the acknowledgements
-	Receive     func(*paho.Publish)    // optional; called in order, on one goroutine
-	OmitReasons bool                   // leave the broker's Reason Strings out of refusals
+	Session              session.SessionManager // optional; it sends the acknowledgements
+	Receive              func(*paho.Publish)    // optional; called in order, on one goroutine
+	OmitReasons          bool                   // leave the broker's Reason Strings out of refusals
+	DisconnectProperties *packets.Properties    // optional
 
 	Alive     context.Context // ends with the connection, and tells why
 	End       context.CancelCauseFunc
@@ -67,7 +68,7 @@ func (c *Client) Connect(ctx, lifetime context.Context, broker *url.URL, config 
 
 	ctx, cancel := context.WithTimeout(ctx, AnswerTimeout)
 	defer cancel()
-	connack, err := c.paho.Connect(ctx, paho.ConnectFromPacketConnect(connect))
+	connack, err := c.paho.Connect(ctx, pahoConnect(connect))
 	if connack == nil { // not wrapped, or a caller would add a second piece of advice
 		return fmt.Errorf("no CONNACK from %s: %s; check that it serves MQTT 5 over %s://", cmp.Or(broker.Host, place(broker)), err.Error(), broker.Scheme)
 	}
@@ -77,6 +78,15 @@ func (c *Client) Connect(ctx, lifetime context.Context, broker *url.URL, config 
 	}
 	c.MaxPacket = int(min(*cmp.Or(properties.MaximumPacketSize, new(uint32(largestPacket))), largestPacket))
 	return err
+}
+
+// pahoConnect mends paho's conversion, which takes Request Response Information from another property.
+func pahoConnect(connect *packets.Connect) *paho.Connect {
+	packet, properties := *connect, *connect.Properties
+	packet.Properties, properties.RequestResponseInfo = &properties, nil
+	converted := paho.ConnectFromPacketConnect(&packet)
+	converted.Properties.RequestResponseInfo = *cmp.Or(connect.Properties.RequestResponseInfo, new(byte)) == 1
+	return converted
 }
 
 func (c *Client) newPaho(conn net.Conn) *paho.Client {
@@ -147,7 +157,7 @@ func (c *Client) Publish(m *paho.Publish, what string) (code byte, err error) {
 // own closes at once, which can destroy what is still on its way in either direction.
 func (c *Client) Disconnect(timeout time.Duration) error {
 	_ = c.conn.SetWriteDeadline(time.Now().Add(timeout))
-	_, err := new(packets.Disconnect).WriteTo(c.conn)
+	_, err := (&packets.Disconnect{Properties: c.DisconnectProperties}).WriteTo(c.conn)
 	return err
 }
 
