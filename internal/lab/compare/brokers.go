@@ -80,6 +80,9 @@ func priomqSettings(o options, at site) string {
 		if at.receipts {
 			config += "    pacing: receipts\n"
 		}
+		if at.fragment != "" && t.webSocket() {
+			config += fmt.Sprintf("    fragment: %s\n", at.fragment)
+		}
 		if t.secure() {
 			config += fmt.Sprintf("    tls: {cert: %q, key: %q}\n", o.server.CertFile, o.server.KeyFile)
 		}

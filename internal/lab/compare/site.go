@@ -20,6 +20,7 @@ type site struct {
 	extra    transport // a listener that the case needs beside the plain one, if any
 	settings string    // the end of priomq's configuration; inMemory if empty
 	receipts bool      // priomq's listeners pace by receipts
+	fragment string    // that setting of priomq's WebSocket listener, if not empty
 	start    func(*exec.Cmd) error
 	dial     func(address string) bench.Dialer // from the broker's own host
 }

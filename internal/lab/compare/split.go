@@ -39,22 +39,28 @@ func runSplit(ctx context.Context, o options) error {
 		r := t.result
 		report.add(t.of.String(), t.broker, percentile(r.Urgent, 50), percentile(r.Urgent, 100), share(r.linkBusy))
 	}
-	return errors.Join(o.publish("split", report, err), runSplitThroughput(ctx, o))
+	return errors.Join(o.publish("split", report, err), runSplitCost(ctx, o), runSplitThroughput(ctx, o))
 }
 
 func measureSplit(ctx context.Context, o options, c splitCase, broker string) (result linkResult, err error) {
-	p := path{newLink(netlab.BitRate(c.kilobytes)*8*netlab.Kbit, 20), "cubic", c.transport}
-	err = acrossLink(ctx, o, broker, p, func(lab *netlab.Lab, near, _ bench.Dialer) (err error) {
-		result, err = raceAcross(ctx, lab, bench.Race{
-			Publish:   near,
-			Subscribe: splitDialer(o, c.transport, acrossTo(lab, c.transport)),
-			BulkSize:  standardSize, BulkRate: overload * float64(c.kilobytes) * 1000 / standardSize,
-			UrgentSize: prioritySize, UrgentGap: time.Second,
-			Duration: o.durationOr(30 * time.Second), Drain: o.drain, Seed: o.seed,
-		})
+	err = acrossLink(ctx, o, broker, splitPath(c.kilobytes, c.transport), func(lab *netlab.Lab, near, _ bench.Dialer) (err error) {
+		result, err = raceAcross(ctx, lab, splitRace(o, c.kilobytes, near, splitDialer(o, c.transport, acrossTo(lab, c.transport))))
 		return err
 	})
 	return result, err
+}
+
+func splitPath(kilobytes int, t transport) path {
+	return path{newLink(netlab.BitRate(kilobytes)*8*netlab.Kbit, 20), "cubic", t}
+}
+
+func splitRace(o options, kilobytes int, near, far bench.Dialer) bench.Race {
+	return bench.Race{
+		Publish: near, Subscribe: far,
+		BulkSize: standardSize, BulkRate: overload * float64(kilobytes) * 1000 / standardSize,
+		UrgentSize: prioritySize, UrgentGap: time.Second,
+		Duration: o.durationOr(30 * time.Second), Drain: o.drain, Seed: o.seed,
+	}
 }
 
 func splitDialer(o options, t transport, dial bench.Dialer) bench.Dialer {
@@ -75,8 +81,8 @@ func runSplitThroughput(ctx context.Context, o options) error {
 	report := newTable("Split mode against plain WebSocket on loopback: messages a second, the median of alternating runs",
 		"case", "plain", "split", "split/plain")
 	for _, t := range trials {
-		unsplit, split := t.result[0], t.result[1]
-		report.add(t.of.String(), whole(unsplit), whole(split), times(split/unsplit))
+		plainRate, split := t.result[0], t.result[1]
+		report.add(t.of.String(), whole(plainRate), whole(split), times(split/plainRate))
 	}
 	return o.publish("split-loopback", report, err)
 }
