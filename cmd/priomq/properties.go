@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -31,15 +32,11 @@ func addPropertyFlags(flags *pflag.FlagSet, p *pubsub.Properties) {
 		return p.Set("publish", "message-expiry-interval", strconv.FormatInt(int64(expiry/time.Second), 10))
 	})
 	flags.FuncP("property", "D", "set a property as mosquitto_pub does: `PACKET NAME [KEY] VALUE`; may be repeated", func(joined string) error {
-		words := []string{joined}
-		if strings.HasPrefix(joined, `"`) {
-			words = unquoteAll(joined)
-		}
-		return p.Set(words...)
+		return p.Set(splitWords(joined)...)
 	})
 }
 
-// joinPropertyWords makes one argument, of quoted words, out of the three or
+// joinPropertyWords makes one argument out of the three or
 // four that follow pub's -D. A flag of pflag takes only one.
 func joinPropertyWords(root *cobra.Command, args []string) (joined []string) {
 	command, _, err := root.Find(args)
@@ -56,11 +53,7 @@ func joinPropertyWords(root *cobra.Command, args []string) (joined []string) {
 			if len(args) > 3 && args[1] == pubsub.UserProperty {
 				count++
 			}
-			var quoted []string
-			for _, word := range args[:count] {
-				quoted = append(quoted, strconv.Quote(word))
-			}
-			joined, args = append(joined, strings.Join(quoted, " ")), args[count:]
+			joined, args = append(joined, joinWords(args[:count])), args[count:]
 		default:
 			joined, args = append(joined, args[0]), args[1:]
 		}
@@ -87,13 +80,25 @@ func awaitsValue(flags *pflag.FlagSet, arg string) *pflag.Flag {
 	return flag
 }
 
-func unquoteAll(joined string) (words []string) {
-	for {
-		quoted, err := strconv.QuotedPrefix(joined)
-		if err != nil {
-			return words
+// joinWords quotes only where it must, since pflag shows the result in its errors.
+func joinWords(words []string) string {
+	words = slices.Clone(words)
+	for i, word := range words {
+		if word == "" || strings.ContainsAny(word, ` "`) {
+			words[i] = strconv.Quote(word)
 		}
-		word, _ := strconv.Unquote(quoted) // QuotedPrefix has checked it
-		words, joined = append(words, word), strings.TrimPrefix(joined[len(quoted):], " ")
 	}
+	return strings.Join(words, " ")
+}
+
+func splitWords(joined string) (words []string) {
+	for joined != "" {
+		word, rest, _ := strings.Cut(joined, " ")
+		if quoted, err := strconv.QuotedPrefix(joined); err == nil && joined[0] == '"' {
+			word, _ = strconv.Unquote(quoted) // QuotedPrefix has checked it
+			rest = strings.TrimPrefix(joined[len(quoted):], " ")
+		}
+		words, joined = append(words, word), rest
+	}
+	return words
 }
