@@ -242,15 +242,20 @@ func TestMessagesStayDataToACommand(t *testing.T) {
 	w.expectAnswer("", "error", "the topic and properties need more than the 64KiB allowed in the environment; put large data in the payload")
 }
 
-func TestWorkerReconnects(t *testing.T) {
-	w := newWorkshop(t, "")
-	worker := w.hire("", "cat")
+// restartUnder kills the broker and starts it again, and returns once the worker is back.
+func (w *workshop) restartUnder(worker *command) {
+	w.t.Helper()
 	w.configure(fmt.Sprintf("listeners: [%q]", w.url("mqtt")))
 	w.kill()
 	w.start()
 	w.awaitWorker(worker, "joined the group", 2)
 	w.requester = w.connect(options{})
 	w.requester.Subscribe("answers", 1)
+}
+
+func TestWorkerReconnects(t *testing.T) {
+	w := newWorkshop(t, "")
+	w.restartUnder(w.hire("", "cat"))
 	w.ask("again")
 	w.expectAnswer("again")
 }
@@ -286,6 +291,12 @@ func TestWorkExplainsMistakes(t *testing.T) {
 		"-g g -t a --concurrency 65536 cat":  "give 1 to 65535",
 		"-g g -t a --timeout soon cat":       "write it like 500ms",
 		"-g g -t a --max-output plenty cat":  "--max-output",
+		"-g g -t a --via b cat":              "takes the place of a command",
+		"-g g -t a/# --via a/b":              "would come back as jobs",
+		"-g g -t a --via b/+":                "without + and #",
+		"-g g -t a --via b --out b":          "is both --out and",
+		"-g g -t a --via b --via-reply b":    "its own answer",
+		"-g g -t a --via-reply b cat":        "needs --via",
 	} {
 		startCommand(t, at+line, "").expect(2, want)
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"time"
 
@@ -56,7 +55,7 @@ func (c *connection) open(ctx context.Context, w Worker, receive func(*paho.Publ
 // After any error but a refusal or an oversized message, the connection has ended.
 func (c *connection) publish(m *paho.Publish) (code byte, err error) {
 	// The broker would hang up, and the job would bring down one member after another.
-	if size, err := m.Packet().WriteTo(io.Discard); err != nil || size > int64(c.MaxPacket) {
+	if !c.Fits(m) {
 		return 0, fmt.Errorf("the output of %d bytes does not fit the broker's largest packet of %d", len(m.Payload), c.MaxPacket)
 	}
 	code, err = c.Publish(m, fmt.Sprintf("the message to %.80q", m.Topic))

@@ -1,5 +1,5 @@
 // Package program does a worker's jobs with an ordinary program: one process
-// for each attempt, and no shell.
+// for each attempt, or one for a whole stream of jobs. There is no shell.
 package program
 
 import (
@@ -76,10 +76,14 @@ type boundedBuffer struct {
 
 func (b *boundedBuffer) Write(p []byte) (int, error) {
 	if int64(len(b.data))+int64(len(p)) > b.limit {
-		err := fmt.Errorf("the output is larger than the %s of --max-output", units.FormatSize(b.limit))
+		err := tooMuchOutput(b.limit)
 		b.overflow(err)
 		return 0, err
 	}
 	b.data = append(b.data, p...)
 	return len(p), nil
+}
+
+func tooMuchOutput(limit int64) error {
+	return fmt.Errorf("the output is larger than the %s of --max-output", units.FormatSize(limit))
 }

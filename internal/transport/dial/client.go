@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/tls"
 	"fmt"
+	"io"
 	"net"
 	"net/url"
 	"time"
@@ -137,6 +138,12 @@ func (c *Client) Unsubscribe(filter string) error {
 	defer cancel()
 	_, err := c.paho.Unsubscribe(ctx, &paho.Unsubscribe{Topics: []string{filter}})
 	return err
+}
+
+// Fits tells whether a message is within MaxPacket. The broker hangs up on one that is not.
+func (c *Client) Fits(m *paho.Publish) bool {
+	size, err := m.Packet().WriteTo(io.Discard)
+	return err == nil && size <= int64(c.MaxPacket)
 }
 
 // Publish returns the broker's reason code, and a *Refusal with it if it reports an error.
