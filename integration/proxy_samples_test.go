@@ -21,10 +21,10 @@ var (
 	needsRoot     = regexp.MustCompile(`(?m)^ *(user|group|pid) .*$`)
 )
 
-// proxySample returns the first block of docs/proxies.md in a language.
-func proxySample(t *testing.T, language string) string {
+// docSample returns the first block in a language of a page in docs.
+func docSample(t *testing.T, page, language string) string {
 	t.Helper()
-	doc, err := os.ReadFile("../docs/proxies.md")
+	doc, err := os.ReadFile("../docs/" + page)
 	_, rest, found := strings.Cut(string(doc), "```"+language+"\n")
 	if err != nil || !found {
 		t.Fatalf("no %s sample: %v", language, err)
@@ -46,7 +46,7 @@ func TestNginxSample(t *testing.T) {
 	for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
 		ownFiles += fmt.Sprintf("%s_temp_path {dir}/%[1]s;", kind)
 	}
-	config := strings.Replace(proxySample(t, "nginx"), "\nhttp {", ownFiles, 1)
+	config := strings.Replace(docSample(t, "proxies.md", "nginx"), "\nhttp {", ownFiles, 1)
 	command := []string{"nginx", "-e", "stderr", "-g", "daemon off; master_process off; pid {dir}/pid;", "-c"}
 	tryProxy(t, command, config, entrance{"mqtts", "8883", "", true}, entrance{"wss", "8084", "/mqtt", true}, entrance{"wss", "443", "/mqtt", false})
 }
@@ -55,14 +55,14 @@ func TestHAProxySample(t *testing.T) {
 	t.Parallel()
 	needTool(t, "haproxy", "haproxy")
 	command := []string{"haproxy", "-db", "-n", "100", "-f"}
-	tryProxy(t, command, proxySample(t, "haproxy"), entrance{"mqtts", "8883", "", true}, entrance{"wss", "443", "/mqtt", true})
+	tryProxy(t, command, docSample(t, "proxies.md", "haproxy"), entrance{"mqtts", "8883", "", true}, entrance{"wss", "443", "/mqtt", true})
 }
 
 // tryProxy runs a proxy before the sample broker, and uses each entrance. The command
 // gets the config's path as its last argument. In both, {dir} is a folder of the test.
 func tryProxy(t *testing.T, command []string, config string, entrances ...entrance) {
 	account := options{User: "alice", Password: "secret"}
-	yaml := proxySample(t, "yaml")
+	yaml := docSample(t, "proxies.md", "yaml")
 	b := newBroker(t, brokerAddress.ReplaceAllString(yaml, "127.0.0.1:0")+adminOnLoopback)
 	b.putFile("passwords", accountLine(account))
 	ca := b.certify("127.0.0.1")
