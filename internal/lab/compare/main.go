@@ -73,6 +73,7 @@ var suites = []suite{
 	{"anycast", runAnycast},
 	{"pipeline", runPipeline},
 	{"multicast", runMulticast},
+	{"stream", runStream},
 }
 
 func main() {
