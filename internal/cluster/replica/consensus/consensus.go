@@ -68,14 +68,15 @@ type Options struct {
 
 // Log is safe for concurrent use.
 type Log struct {
-	options  Options
-	id       raft.ServerID
-	raft     *raft.Raft
-	disk     *raftboltdb.BoltStore
-	streams  *streams
-	progress *progress
-	forward  forwarder
-	changing sync.Mutex // the members, one step at a time
+	options   Options
+	id        raft.ServerID
+	raft      *raft.Raft
+	disk      *raftboltdb.BoltStore
+	streams   *streams
+	progress  *progress
+	forward   forwarder
+	transfers transfers
+	changing  sync.Mutex // the members, one step at a time
 
 	ctx     context.Context
 	stop    context.CancelFunc
@@ -130,7 +131,8 @@ func (l *Log) start() (err error) {
 
 	l.streams = newStreams(l.ctx, l.id, l.options.Network)
 	t := newTransport(l.streams, l.progress, logger)
-	if l.raft, err = raft.NewRaft(config, stateMachine{l.options.State, l.progress}, entries, l.disk, snapshots, t); err != nil {
+	t.sendSnapshot = l.sendSnapshot
+	if l.raft, err = raft.NewRaft(config, stateMachine{l.options.State, l.progress, &l.transfers}, entries, l.disk, snapshots, t); err != nil {
 		return errors.Join(err, t.Close())
 	}
 	l.raft.RegisterObserver(raft.NewObserver(nil, false, l.observe))

@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
@@ -18,8 +19,9 @@ const markerSize = 8
 
 // stateMachine is a raft.FSM.
 type stateMachine struct {
-	state    State
-	progress *progress
+	state     State
+	progress  *progress
+	transfers *transfers
 }
 
 func (m stateMachine) Apply(entry *raft.Log) any {
@@ -29,6 +31,9 @@ func (m stateMachine) Apply(entry *raft.Log) any {
 }
 
 func (m stateMachine) Snapshot() (raft.FSMSnapshot, error) {
+	if m.transfers.needLog(time.Now()) { // a snapshot would cut it short
+		return nil, raft.ErrNothingNewToSnapshot
+	}
 	return marker{m.state, m.state.Index()}, nil
 }
 
@@ -48,68 +53,31 @@ func (m marker) Persist(sink raft.SnapshotSink) error {
 
 func (marker) Release() {}
 
-// snapshots is a raft.SnapshotStore that opens a marker as a copy of the state.
-type snapshots struct {
-	*raft.FileSnapshotStore
-	state  State
-	copies string // a folder
-}
-
-func openSnapshots(folder string, state State, logger hclog.Logger) (*snapshots, error) {
+func openSnapshots(folder string, state State, logger hclog.Logger) (*raft.FileSnapshotStore, error) {
 	files, err := raft.NewFileSnapshotStoreWithLogger(folder, 1, logger)
 	if err != nil {
 		return nil, err
 	}
-	s := &snapshots{files, state, filepath.Join(folder, "outgoing")}
-	return s, errors.Join(os.RemoveAll(s.copies), s.catchUp())
+	return files, errors.Join(os.RemoveAll(filepath.Join(folder, copiesFolder)), catchUp(files, state))
 }
 
 // catchUp finishes the import of a snapshot that a crash has cut short.
-func (s *snapshots) catchUp() error {
-	all, err := s.List()
-	if err != nil || len(all) == 0 || s.state.Index() >= all[0].Index {
+func catchUp(files *raft.FileSnapshotStore, state State) error {
+	all, err := files.List()
+	if err != nil || len(all) == 0 || state.Index() >= all[0].Index {
 		return err
 	}
-	meta, file, err := s.FileSnapshotStore.Open(all[0].ID)
+	meta, file, err := files.Open(all[0].ID)
 	if err != nil {
 		return err
 	}
 	defer func() { _ = file.Close() }()
 	if meta.Size != markerSize {
-		return s.state.Import(file)
+		return state.Import(file)
 	}
 	var index uint64
-	if err := binary.Read(file, binary.BigEndian, &index); err != nil || s.state.Index() >= index {
+	if err := binary.Read(file, binary.BigEndian, &index); err != nil || state.Index() >= index {
 		return err
 	}
 	return errStartBlank("its sessions are older than its log")
 }
-
-func (s *snapshots) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error) {
-	meta, file, err := s.FileSnapshotStore.Open(id)
-	if err != nil || meta.Size != markerSize {
-		return meta, file, err
-	}
-	if err := errors.Join(file.Close(), os.MkdirAll(s.copies, 0o700)); err != nil {
-		return nil, nil, err
-	}
-	draft, err := os.CreateTemp(s.copies, "")
-	if err != nil {
-		return nil, nil, err
-	}
-	c := temporary{draft}
-	if err = s.state.Export(draft); err == nil {
-		meta.Size, err = draft.Seek(0, io.SeekCurrent)
-	}
-	if err == nil {
-		_, err = draft.Seek(0, io.SeekStart)
-	}
-	if err != nil {
-		return nil, nil, errors.Join(err, c.Close())
-	}
-	return meta, c, nil
-}
-
-type temporary struct{ *os.File }
-
-func (t temporary) Close() error { return errors.Join(t.File.Close(), os.Remove(t.Name())) }

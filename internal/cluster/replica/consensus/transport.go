@@ -1,6 +1,7 @@
 package consensus
 
 import (
+	"io"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,11 +20,12 @@ const (
 	longestLull = 200 * time.Millisecond
 )
 
-// transport is the library's, with two changes of timing and none of content.
+// transport is the library's, with two changes of timing, and a snapshot that is made when it is sent.
 type transport struct {
 	*raft.NetworkTransport
-	progress *progress
-	told     sync.Map // of position, by raft.ServerID: what each follower has confirmed
+	progress     *progress
+	told         sync.Map // of position, by raft.ServerID: what each follower has confirmed
+	sendSnapshot func(to raft.ServerID, index uint64, send func(state io.Reader, size int64) error) error
 }
 
 type position struct{ term, last, committed uint64 }
@@ -50,6 +52,14 @@ func (t *transport) AppendEntries(id raft.ServerID, to raft.ServerAddress, reque
 		t.told.Store(id, at)
 	}
 	return err
+}
+
+// InstallSnapshot sends a copy of the state in place of a marker.
+func (t *transport) InstallSnapshot(id raft.ServerID, to raft.ServerAddress, request *raft.InstallSnapshotRequest, response *raft.InstallSnapshotResponse, _ io.Reader) error {
+	return t.sendSnapshot(id, request.LastLogIndex, func(state io.Reader, size int64) error {
+		request.Size = size
+		return t.NetworkTransport.InstallSnapshot(id, to, request, response, state)
+	})
 }
 
 // again repeats a call for each pooled connection that may have died unnoticed. A lost vote costs an election.
