@@ -173,7 +173,7 @@ func parseFlags() (o options, err error) {
 	}
 	if o.write != "" {
 		if *filter != "" {
-			return o, errors.New("-write replaces whole tables: choose them with -suite, and leave out -run")
+			return o, errors.New("-write replaces all of a broker's rows in a table: choose tables with -suite, and leave out -run")
 		}
 		if _, err := os.Stat(filepath.Join(o.write, pageFile)); err != nil {
 			return o, fmt.Errorf("-write: %w", err)

@@ -32,26 +32,27 @@ func (o options) publish(name string, t *table, trialErr error) error {
 	if trialErr != nil {
 		note += ". Some trials failed, and have no row"
 	}
-	return errors.Join(trialErr, rewrite(o.write, name, fmt.Sprintf("%s\n<sub>%s.</sub>\n", t.markdown(), note)))
+	return errors.Join(trialErr, o.rewrite(name, t, note))
 }
 
-func rewrite(folder, name, block string) error {
-	path := filepath.Join(folder, pageFile)
+func (o options) rewrite(name string, t *table, note string) error {
+	path := filepath.Join(o.write, pageFile)
 	old, err := os.ReadFile(path)
 	if err != nil {
 		return err
 	}
-	before, _, after, err := cutBlock(string(old), name)
+	before, block, after, err := cutBlock(string(old), name)
 	if err != nil {
 		return err
 	}
-	page := before + block + after
+	t, earlierNotes := t.withEarlierRows(block, o.brokers)
+	page := before + t.markdown() + "\n<sub>" + note + ".</sub>\n" + earlierNotes + after
 	if err := os.WriteFile(path, []byte(page), 0o644); err != nil {
 		return err
 	}
 	// The chart is drawn from the page, so that the two agree whichever suites ran.
 	if svg, ok := drawChart(page); ok {
-		return os.WriteFile(filepath.Join(folder, chartFile), []byte(svg), 0o644)
+		return os.WriteFile(filepath.Join(o.write, chartFile), []byte(svg), 0o644)
 	}
 	return nil
 }
@@ -70,22 +71,31 @@ func cutBlock(page, name string) (before, block, after string, err error) {
 // readTable returns the rows of one of a page's tables, each by its columns' names.
 func readTable(page, name string) (rows []map[string]string) {
 	_, block, _, _ := cutBlock(page, name) // a missing table has no rows
-	var columns []string
+	t := parseTable(block)
+	for _, cells := range t.rows {
+		row := map[string]string{}
+		for i, column := range t.columns {
+			row[column] = cells[i]
+		}
+		rows = append(rows, row)
+	}
+	return rows
+}
+
+// parseTable reads back what table.markdown wrote, less the title.
+func parseTable(block string) *table {
+	t := new(table)
 	for line := range strings.Lines(block) {
 		line, isRow := strings.CutPrefix(line, "| ")
 		cells := strings.Split(strings.TrimSuffix(line, " |\n"), " | ")
 		switch {
-		case isRow && columns == nil:
-			columns = cells
-		case isRow && len(cells) == len(columns):
-			row := map[string]string{}
-			for i, column := range columns {
-				row[column] = cells[i]
-			}
-			rows = append(rows, row)
+		case isRow && t.columns == nil:
+			t.columns = cells
+		case isRow && len(cells) == len(t.columns):
+			t.add(cells...)
 		}
 	}
-	return rows
+	return t
 }
 
 // describeMachine names the hardware and versions. Other brokers have only the names that they were given.

@@ -4,6 +4,7 @@ import (
 	"encoding/xml"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -47,6 +48,48 @@ func TestPublishReplacesOnlyItsTableAndDrawsThePage(t *testing.T) {
 	}
 	if err := o.publish("unmarked", links, nil); err == nil {
 		t.Error("a table without markers was accepted")
+	}
+}
+
+func TestPublishKeepsTheRowsOfBrokersThatDidNotRun(t *testing.T) {
+	folder := t.TempDir()
+	path := filepath.Join(folder, pageFile)
+	if err := os.WriteFile(path, []byte("<!-- table idle -->\n<!-- end -->\n"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	for _, run := range [][]string{ // the machine, its brokers, the columns, and the rows
+		{"first", "priomq mosquitto mochi peer", "case broker ms", "a priomq 1", "a mosquitto 2", "a mochi 3", "a peer 4", "b priomq 5", "b peer 6", "gone priomq 7"},
+		{"second", "mochi", "case broker ms", "a mochi 30"},
+		{"third", "priomq", "case broker new ms", "a priomq x 10", "b priomq y 50"},
+	} {
+		report := newTable("Title", strings.Fields(run[2])...)
+		for _, row := range run[3:] {
+			report.add(strings.Fields(row)...)
+		}
+		if err := (options{write: folder, machine: run[0], brokers: strings.Fields(run[1])}).publish("idle", report, nil); err != nil {
+			t.Fatal(err)
+		}
+	}
+	const want = `<!-- table idle -->
+Title.
+
+| case | broker | new | ms |
+|---|---|---|---|
+| a | priomq | x | 10 |
+| a | mochi | - | 30 |
+| a | mosquitto | - | 2 |
+| a | peer | - | 4 |
+| b | priomq | y | 50 |
+| b | peer | - | 6 |
+
+<sub>DATE; third.</sub>
+<sub>Rows of mochi: DATE; second.</sub>
+<sub>Rows of mosquitto, peer: DATE; first.</sub>
+<!-- end -->
+`
+	page, _ := os.ReadFile(path)
+	if got := regexp.MustCompile(`\d{4}-\d\d-\d\d`).ReplaceAllString(string(page), "DATE"); got != want {
+		t.Errorf("the page is:\n%s", got)
 	}
 }
 
