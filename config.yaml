@@ -96,6 +96,9 @@ admin:
 #   secret_file: cluster.secret
 #   multicast: {controller: "http://controller.example:8090", interface: eth0}   # see docs/multicast.md
 
+sys:
+  client_events: false            # true: publish connects and disconnects under $SYS/broker/events/
+
 log:
   level: info                     # the lowest severity logged: trace, debug, info, warn or error
   format: auto                    # console on a terminal, else json

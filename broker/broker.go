@@ -23,6 +23,7 @@ import (
 	"github.com/priomq/priomq/internal/memory"
 	"github.com/priomq/priomq/internal/mqtt/split"
 	"github.com/priomq/priomq/internal/mqtt/wire"
+	"github.com/priomq/priomq/internal/presence"
 	"github.com/priomq/priomq/internal/router"
 	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/store"
@@ -39,6 +40,8 @@ type Broker struct {
 	config       Config
 	log          zerolog.Logger
 	logFile      *logs.File // nil without one
+	startupLog   *logs.Startup
+	presence     *presence.Queue // nil without sys.client_events
 	ledger       *stats.Ledger
 	pool         *control.Pool
 	router       *router.Router
@@ -153,13 +156,16 @@ func (b *Broker) assemble() (err error) {
 	}, b.pool, b.ledger)
 	b.router.Retained().YieldWith(netpoll.Yield)
 	b.directory, b.packetMemory = b.router, memory.NewBudget(int64(limits.PacketMemory))
+	if b.config.Sys.ClientEvents {
+		b.presence = presence.NewQueue(b.ledger)
+	}
 	b.engine, err = hooks.New(hooks.Options{
 		Router: b.router, Ledger: b.ledger, MaxPacket: int(limits.MaxPacket), Log: b.log,
 		PacketMemory: b.packetMemory,
 		MaxInflight:  uint16(limits.MaxInflight), MaxKeepAlive: uint16(limits.MaxKeepAlive / time.Second), //nolint:gosec // Validated.
-		LogConnections: b.config.Log.Connections,
-		Fragments:      split.NewBudget(int64(limits.MaxPacket), int64(limits.QueueMemory)),
-		Connect:        func(hello router.Hello) (*router.Client, bool, *wire.Fault) { return b.directory.Connect(hello) },
+		LogConnections: b.config.Log.Connections, Presence: b.presence,
+		Fragments: split.NewBudget(int64(limits.MaxPacket), int64(limits.QueueMemory)),
+		Connect:   func(hello router.Hello) (*router.Client, bool, *wire.Fault) { return b.directory.Connect(hello) },
 	})
 	return err
 }
@@ -212,7 +218,7 @@ func (b *Broker) listen() error {
 		o.Pacing, o.Receipts = config.Pacing != "off", config.Pacing == "receipts"
 		o.Rate, o.Fragment = int64(config.Rate), int(config.Fragment)
 		o.ConnectTimeout, o.Sockets, o.Log = b.config.Limits.ConnectTimeout, sockets, b.log
-		l, err := transport.Listen(o)
+		l, err := b.bind(o)
 		if err != nil {
 			return b.config.listenerError(i, err)
 		}
@@ -253,11 +259,12 @@ func (b *Broker) Run(ctx context.Context) error {
 	}
 	ctx, failure := b.watchReplica(ctx)
 	parts.Go(func() { sys.run(ctx) })
+	parts.Go(func() { b.publishClientEvents(ctx) })
 	for _, l := range b.listeners {
 		parts.Go(func() { l.Serve(ctx, b.engine.Serve) })
 	}
 	parts.Go(func() { b.serveBackups(ctx) })
-	ready := b.log.Info().Str("version", stats.Version()).Strs("connect", b.urls)
+	ready := b.startupLog.First().Info().Str("version", stats.Version()).Strs("connect", b.urls)
 	if b.admin != nil {
 		parts.Go(func() { b.serveAdmin(ctx) })
 		ready.Str("admin", b.adminURL)
@@ -266,6 +273,7 @@ func (b *Broker) Run(ctx context.Context) error {
 		ready.Str("cluster", b.node.Address())
 	}
 	ready.Msg("priomq is ready")
+	b.startupLog.Release()
 	parts.Go(func() { b.runBridges(ctx) })
 	b.engine.Started()
 	parts.Wait()

@@ -20,6 +20,7 @@ type Config struct {
 	Admin     Admin      `yaml:"admin"`
 	Bridges   []Bridge   `yaml:"bridges,omitempty"`
 	Cluster   Cluster    `yaml:"cluster"`
+	Sys       Sys        `yaml:"sys"`
 	Log       Log        `yaml:"log"`
 
 	// source gives errors their file and line. It is nil unless LoadConfig set it.
@@ -28,6 +29,8 @@ type Config struct {
 	defaultedAdmin string
 	// defaultedListeners are the URLs that were filled in likewise, and are served on ::1 too.
 	defaultedListeners []string
+	// webSocketYields lets the default WebSocket listener move to a free port.
+	webSocketYields bool
 	// defaulted holds the limits that were filled in likewise, and may shrink to fit the memory.
 	defaulted Limits
 }
@@ -205,6 +208,8 @@ type Log struct {
 	File string `yaml:"file,omitempty"`
 	// Connections logs each client's arrival and departure at info, not debug.
 	Connections bool `yaml:"connections,omitempty"`
+	// ReadyFirst makes "priomq is ready" the first line: what New logs waits for Run, for up to three seconds.
+	ReadyFirst bool `yaml:"-"`
 	// Output receives the log. Nil means standard error.
 	Output io.Writer `yaml:"-"`
 }

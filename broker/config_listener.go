@@ -61,7 +61,11 @@ func (c Config) listenerError(i int, err error) error {
 		const fix = "choose a free path, in a folder that exists and that priomq may write to"
 		return c.source.Errorf(listenerKey(i, "url"), "cannot listen on %s: %w; %s", c.Listeners[i].URL, err, fix)
 	}
-	return c.listenError(listenerKey(i, "url"), "listeners", c.Listeners[i].URL, err)
+	err = c.listenError(listenerKey(i, "url"), "listeners", c.Listeners[i].URL, err)
+	if errors.Is(err, syscall.EADDRINUSE) && c.defaultedListeners != nil {
+		return fmt.Errorf("%w, or with priomq -p PORT", err)
+	}
+	return err
 }
 
 func (c Config) listenError(key, section, address string, err error) error {

@@ -10,7 +10,10 @@ func (b *Broker) openLog() (err error) {
 		}
 		config.Output = b.logFile
 	}
-	b.log = logs.New(config.Level, config.Format, config.Output)
+	b.log, b.startupLog = logs.NewHeld(config.Level, config.Format, config.Output)
+	if !config.ReadyFirst {
+		b.startupLog.Release()
+	}
 	return nil
 }
 
@@ -24,6 +27,7 @@ func (b *Broker) reopenLog() {
 }
 
 func (b *Broker) closeLog() {
+	b.startupLog.Release()
 	if b.logFile != nil {
 		b.logFile.Close()
 	}

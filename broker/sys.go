@@ -11,6 +11,24 @@ import (
 
 const sysInterval = 2 * time.Second
 
+// Sys configures the topics under $SYS.
+type Sys struct {
+	// ClientEvents publishes a message under $SYS/broker/events/ when a client connects or disconnects.
+	ClientEvents bool `yaml:"client_events"`
+}
+
+// publishClientEvents has a publisher of its own, as the router's would lock the session table.
+func (b *Broker) publishClientEvents(ctx context.Context) {
+	if b.presence == nil {
+		return
+	}
+	p := b.router.NewPublisher()
+	b.presence.Run(ctx, func(m *message.Message) int {
+		p.Announce(m)
+		return p.Offered
+	}, p.Wakes.Flush)
+}
+
 // sysTopics keeps the retained messages under $SYS/broker, which have
 // Mosquitto's names so that its users' monitors keep working.
 type sysTopics struct {

@@ -69,7 +69,7 @@ func (c *Classifier) Classify(message Message) Verdict {
 		c.readSuffix(&verdict)
 	}
 	if c.rules.count > 0 {
-		c.rules.apply(&message, &verdict)
+		c.rules.apply(&message, &verdict, nil)
 	}
 	verdict.suggest(c.fallback)
 	if ceiling := c.Ceiling(message.User, message.MaxLevel); verdict.Level < ceiling {

@@ -32,8 +32,9 @@ func (s *ruleSet) add(rule indexedRule) {
 	s.byTopic.Set(rule.Topic, append(siblings, rule))
 }
 
-func (s *ruleSet) apply(message *Message, verdict *Verdict) {
-	var best, whenFull *indexedRule
+// apply returns the strongest matching rule with a level, or nil. Unless matching is nil, it adds the positions of all that match.
+func (s *ruleSet) apply(message *Message, verdict *Verdict, matching *[]int) (best *indexedRule) {
+	var whenFull *indexedRule
 	var payload *evaluator
 	consider := func(rules []indexedRule) {
 		for i := range rules {
@@ -48,6 +49,9 @@ func (s *ruleSet) apply(message *Message, verdict *Verdict) {
 				if !payload.holds(rule.condition) {
 					continue
 				}
+			}
+			if matching != nil {
+				*matching = append(*matching, rule.position)
 			}
 			verdict.Latest = verdict.Latest || rule.Latest
 			if rule.WhenFull != "" && (whenFull == nil || rule.position < whenFull.position) {
@@ -71,6 +75,7 @@ func (s *ruleSet) apply(message *Message, verdict *Verdict) {
 	default:
 		verdict.suggest(best.level)
 	}
+	return best
 }
 
 func (r *indexedRule) matchesSender(client, user string) bool {

@@ -6,8 +6,10 @@ WORKDIR /src
 COPY go.mod go.sum ./
 RUN go mod download
 COPY . .
-ARG TARGETOS TARGETARCH VERSION
-RUN CGO_ENABLED=0 GOOS=$TARGETOS GOARCH=$TARGETARCH go build -trimpath \
+ARG TARGETOS TARGETARCH TARGETVARIANT VERSION
+# Without GOARM, an image for linux/arm/v6 would hold code for ARMv7.
+RUN if [ "$TARGETARCH" = arm ]; then export GOARM="${TARGETVARIANT#v}"; fi \
+ && CGO_ENABLED=0 GOOS=$TARGETOS GOARCH=$TARGETARCH go build -trimpath \
       -ldflags "-s -w -X github.com/priomq/priomq/internal/stats.release=$VERSION" \
       -o /out/priomq ./cmd/priomq \
  && mkdir /out/data

@@ -51,6 +51,7 @@ type conn struct {
 	replies    []byte              // not yet handed to the dispatcher
 
 	serverKeepAlive uint16 // 0 unless it replaces the client's own
+	sentDisconnect  bool   // with any reason code
 
 	// Written under mu; all but fault and the takeover only by the goroutine that reads.
 	mu           sync.Mutex
@@ -221,6 +222,7 @@ func (c *conn) finish(cause error) {
 	c.inbox.release()
 	c.arrived()
 	c.forgetPacket()
+	c.announceDisconnect()
 	if c.client != nil && c.hooked != nil {
 		c.leaveHooked()
 	} else if c.client != nil {

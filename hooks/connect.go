@@ -33,6 +33,7 @@ func (c *conn) connect(pk *packets.Packet) {
 	c.link.AllowFragments(c.engine.options.MaxPacket, c.engine.options.Fragments)
 	c.choosePacing(pk.Properties.User)
 	c.log(c.engine.connectionSeverity()).Str("user", c.user).Bool("resumed", c.resumed).Msg("connected")
+	c.announceConnect()
 	pk.Connect = packets.ConnectParams{
 		ProtocolName:     pk.Connect.ProtocolName,
 		ClientIdentifier: strconv.FormatUint(c.engine.serial.Add(1), 36),
@@ -193,5 +194,5 @@ func (c *conn) disconnect(pk *packets.Packet) {
 		}
 		c.expiry = pk.Properties.SessionExpiryInterval
 	}
-	c.saidBye, c.ended = c.current.Code == wire.Success, true
+	c.saidBye, c.sentDisconnect, c.ended = c.current.Code == wire.Success, true, true
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/priomq/priomq/internal/memory"
 	"github.com/priomq/priomq/internal/mqtt/split"
 	"github.com/priomq/priomq/internal/mqtt/wire"
+	"github.com/priomq/priomq/internal/presence"
 	"github.com/priomq/priomq/internal/router"
 	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/transport"
@@ -44,6 +45,8 @@ type Options struct {
 	MaxInflight, MaxKeepAlive uint16
 	Log                       zerolog.Logger
 	LogConnections            bool // at info, not debug
+	// Presence, unless nil, is told of each client that connects or disconnects.
+	Presence *presence.Queue
 }
 
 // Engine speaks MQTT on the connections that it is given.

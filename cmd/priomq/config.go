@@ -18,19 +18,26 @@ func newCheckCommand() *cobra.Command {
 		Use:   "check",
 		Short: "Validate a config file and print the effective settings",
 		Long: `Validate a config file and print the settings that the broker would run with,
-defaults included. It opens no port, so it can run beside a live broker.`,
+defaults included. It opens no port, so it can run beside a live broker.
+It warns of a rule that can never match, or that another rule hides.`,
 		Args: noArguments,
 		RunE: func(command *cobra.Command, _ []string) error {
 			config, err := loadConfig(command)
 			if err != nil {
 				return err
 			}
-			if err := config.Check(command.OutOrStdout()); err != nil || config.Storage.Path == none {
+			if err := config.Check(command.OutOrStdout()); err != nil {
 				return err
 			}
-			// Only a warning: the broker starts all the same, and may run as another user.
-			if err := store.CheckWritable(config.Storage.Path); err != nil {
-				fmt.Fprintln(command.ErrOrStderr(), "priomq: warning:", logs.Printable(err.Error()))
+			warnings := config.Warnings()
+			if config.Storage.Path != none {
+				// Only a warning: the broker starts all the same, and may run as another user.
+				warnings = append(warnings, store.CheckWritable(config.Storage.Path))
+			}
+			for _, warning := range warnings {
+				if warning != nil {
+					fmt.Fprintln(command.ErrOrStderr(), "priomq: warning:", logs.Printable(warning.Error()))
+				}
 			}
 			return nil
 		},

@@ -9,7 +9,7 @@ import (
 )
 
 var valueForms = map[string]string{
-	"int": "a whole number", "uint8": "a small whole number", "float64": "a number", "duration": "a time such as 500ms, 5s or 2m",
+	"int": "a whole number", "uint8": "a small whole number", "uint16": "a whole number from 0 to 65535", "float64": "a number", "duration": "a time such as 500ms, 5s or 2m",
 }
 
 // explainFlag says what a flag takes, where the library would quote Go's parser.

@@ -19,6 +19,7 @@ With no arguments it serves mqtt://127.0.0.1:1883 and ws://127.0.0.1:8083/mqtt
 until it is interrupted. To mark a message as urgent, publish it with the MQTT 5
 User Property priority=high.`,
 		Example: `  priomq                        run with the defaults
+  priomq -p 1884                run on another port
   priomq -c config.yaml         run with a config file
   priomq check -c config.yaml   validate the file and print the settings`,
 		Version:                    stats.Version(),
@@ -34,7 +35,8 @@ User Property priority=high.`,
 	root.SetFlagErrorFunc(explainFlag)
 	// Not persistent, so that each subcommand is free to use -c and -h otherwise.
 	addConfigFlag(root)
-	root.AddCommand(newBenchCommand(), newCheckCommand(), newClusterCommand(), newControllerCommand(), newImportCommand(), newPasswdCommand(), newPubCommand(), newSubCommand(), newStatusCommand(), newStoreCommand(), newWorkCommand())
+	root.Flags().Uint16P(portFlag, "p", 0, "serve mqtt:// on this `PORT`, in place of 1883 or the config's")
+	root.AddCommand(newBenchCommand(), newCheckCommand(), newClusterCommand(), newControllerCommand(), newExplainCommand(), newImportCommand(), newManCommand(), newPasswdCommand(), newPubCommand(), newSubCommand(), newStatusCommand(), newStoreCommand(), newWorkCommand())
 	addCompletions(root)
 	addCompletionCommand(root)
 	return root

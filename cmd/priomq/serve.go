@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"os/signal"
 	"syscall"
@@ -11,17 +12,32 @@ import (
 	"github.com/priomq/priomq/broker"
 )
 
+const portFlag = "port"
+
+// loadServedConfig is loadConfig with --port, which holds after a reload too.
+func loadServedConfig(command *cobra.Command) (broker.Config, error) {
+	config, err := loadConfig(command)
+	if err != nil || !command.Flags().Changed(portFlag) {
+		return config, err
+	}
+	port, _ := command.Flags().GetUint16(portFlag) // that is its type
+	if config, err = config.WithPort(port); err != nil {
+		return config, usageError{fmt.Errorf("--port: %w", err)}
+	}
+	return config, nil
+}
+
 func serve(command *cobra.Command, _ []string) error {
 	hangUps := make(chan os.Signal, 1)
 	signal.Notify(hangUps, syscall.SIGHUP) // first, or one during a long start would end the process
 	defer signal.Stop(hangUps)
 	outliveLogReader()
 
-	config, err := loadConfig(command)
+	config, err := loadServedConfig(command)
 	if err != nil {
 		return err
 	}
-	config.Log.Output = command.ErrOrStderr()
+	config.Log.Output, config.Log.ReadyFirst = command.ErrOrStderr(), true
 	b, err := broker.New(config)
 	if err != nil {
 		return err
@@ -36,7 +52,7 @@ func serve(command *cobra.Command, _ []string) error {
 				return
 			case <-hangUps:
 			}
-			b.ReloadFrom(func() (broker.Config, error) { return loadConfig(command) })
+			b.ReloadFrom(func() (broker.Config, error) { return loadServedConfig(command) })
 		}
 	}()
 	return b.Run(ctx)

@@ -33,6 +33,9 @@ func ReadPasswords(path string) (*Passwords, error) {
 	return p, readLines(path, p.add)
 }
 
+// Has tells whether the file has a user.
+func (p *Passwords) Has(user string) bool { return p.users[user] != nil }
+
 func (p *Passwords) add(line string) error {
 	user, text, found := strings.Cut(line, ":")
 	if user = strings.TrimSpace(user); !found || user == "" {

@@ -21,6 +21,11 @@ const (
 // The format is "console", "json", or anything else for console on a terminal
 // and JSON elsewhere. An unknown level counts as "info".
 func New(level, format string, out io.Writer) zerolog.Logger {
+	return newLogger(level, formatted(format, out))
+}
+
+// formatted returns a writer that takes JSON lines, from any goroutine.
+func formatted(format string, out io.Writer) io.Writer {
 	if out == nil {
 		out = os.Stderr
 	}
@@ -33,6 +38,10 @@ func New(level, format string, out io.Writer) zerolog.Logger {
 	if format == "console" || format != "json" && onTerminal {
 		out = zerolog.ConsoleWriter{Out: out, NoColor: !onTerminal, TimeFormat: consoleTime, FormatPrepare: escapeMessage}
 	}
+	return out
+}
+
+func newLogger(level string, out io.Writer) zerolog.Logger {
 	threshold, err := zerolog.ParseLevel(level)
 	if err != nil || threshold == zerolog.NoLevel {
 		threshold = zerolog.InfoLevel

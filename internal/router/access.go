@@ -109,8 +109,9 @@ func (r *Router) MayTake(id, user string, grant auth.Grant) bool {
 // has its will there, and tells there that it is up.
 const bridgeStates = "$SYS/broker/connection/+/state"
 
-// closedToClients includes the form of a shared subscription's filter, which as a topic is a mistake.
-func closedToClients(name string) bool {
+// ClosedToClients tells whether no client may publish to a topic.
+// That includes the form of a shared subscription's filter, which as a topic is a mistake.
+func ClosedToClients(name string) bool {
 	return strings.HasPrefix(name, sharePrefix) || topic.Matches("$SYS/#", name) && !topic.Matches(bridgeStates, name)
 }
 
@@ -119,7 +120,7 @@ func (r *Router) Vet(m *message.Message) wire.Code {
 	switch {
 	case m.Scan() && !r.limits.AllowControls:
 		return wire.Malformed
-	case m.Topic[0] == '$' && closedToClients(m.Topic):
+	case m.Topic[0] == '$' && ClosedToClients(m.Topic):
 		return wire.NotAuthorized
 	case r.tooDeep(m.Topic):
 		return wire.BadTopic

@@ -51,7 +51,7 @@ func (r *Router) ended(s *Session) {
 
 // MayPublish tells whether the access rules let the client write to a topic.
 func (c *Client) MayPublish(name string) bool {
-	return !closedToClients(name) && c.session.access.Load().MayWrite(name)
+	return !ClosedToClients(name) && c.session.access.Load().MayWrite(name)
 }
 
 // Discard takes the place of Publish for a message that the caller has decided to drop.

@@ -33,6 +33,7 @@ const (
 	NoQuorum
 	Damaged
 	Hook
+	EventsFull
 	reasons
 )
 
@@ -58,6 +59,7 @@ var reasonTable = [reasons]struct {
 	BadSteering:  {"malformed", "an anycast property or a report is malformed", false},
 	Abandoned:    {"abandoned", "ten members of its group have left with it in hand", false},
 	Hook:         {"hook", "a hook of the program that embeds the broker dropped it", true},
+	EventsFull:   {"events_full", "connect and disconnect events come faster than they can be published", false},
 	NoQuorum:     {"no_quorum", "this node cannot reach a majority of the voters", false},
 	DiskFailed:   {"disk_failed", "the disk did not take it", false},
 	Damaged:      {"damaged", "its record in the store is damaged", false},

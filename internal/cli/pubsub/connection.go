@@ -22,8 +22,9 @@ import (
 const (
 	closingTime = time.Second
 	// receiveMaximum is also the length of paho's queue. A short one keeps a
-	// backlog in the broker, where an urgent message can pass it.
-	receiveMaximum = 256
+	// backlog in the broker, where an urgent message can pass it. Its low byte is a
+	// line feed, so that an HTTP server answers the CONNECT instead of waiting for the line's end.
+	receiveMaximum = 256 + '\n'
 	keptSession    = 0xFFFFFFFF // the Session Expiry Interval that never ends
 )
 
@@ -44,7 +45,10 @@ func (o Options) connect(ctx context.Context, c *dial.Client, persistent bool, p
 	if connect.CleanStart = !persistent; persistent {
 		connect.Properties.SessionExpiryInterval = new(uint32(keptSession))
 	}
-	return Explain(c.Connect(ctx, ctx, broker, config, connect))
+	if err := c.Connect(ctx, ctx, broker, config, connect); err != nil {
+		return cmp.Or(checkScheme(ctx, broker, err), Explain(err))
+	}
+	return nil
 }
 
 // disconnect waits for the broker to hang up, so as not to miss the refusal of a QoS 0 message.

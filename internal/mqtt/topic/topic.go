@@ -72,6 +72,31 @@ func Matches(filter, name string) bool {
 	}
 }
 
+// Includes reports whether one valid filter matches every name that another matches.
+func Includes(wide, narrow string) bool {
+	if reserved(narrow) && !reserved(wide) {
+		return false
+	}
+	if narrow == multiLevel { // every name has a first level
+		narrow = singleLevel + separator + multiLevel
+	}
+	for {
+		want, wideRest, wideMore := cut(wide)
+		got, narrowRest, narrowMore := cut(narrow)
+		switch {
+		case want == multiLevel:
+			return true
+		case got == multiLevel || want != singleLevel && want != got:
+			return false
+		case !narrowMore:
+			return !wideMore || wideRest == multiLevel
+		case !wideMore:
+			return false
+		}
+		wide, narrow = wideRest, narrowRest
+	}
+}
+
 // reserved reports whether key starts with "$", which puts it out of the reach
 // of a leading wildcard.
 func reserved(key string) bool {

@@ -55,6 +55,9 @@ func IsWebSocket(u *url.URL) bool { return u.Scheme == "ws" || u.Scheme == "wss"
 
 func port(u *url.URL) string { return cmp.Or(u.Port(), defaultPorts[u.Scheme]) }
 
+// Address returns the host and the port of a URL that is not a Unix socket's.
+func Address(u *url.URL) string { return net.JoinHostPort(u.Hostname(), port(u)) }
+
 // Dialer has the options of client.Dialer. Header and MaxPacket are for WebSocket only.
 type Dialer wsclient.Dialer
 
@@ -81,7 +84,7 @@ func (d Dialer) stream(ctx context.Context, u *url.URL) (net.Conn, error) {
 	if d.NetDial == nil {
 		d.NetDial = new(net.Dialer).DialContext
 	}
-	network, address := "tcp", net.JoinHostPort(u.Hostname(), port(u))
+	network, address := "tcp", Address(u)
 	if IsUnix(u) {
 		network = "unix"
 		address, _ = SocketPath(u) // Parse has checked it

@@ -1,0 +1,54 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/priomq/priomq/broker"
+)
+
+// pubFlagNames lets a line for pub be tried with explain.
+var pubFlagNames = map[string]string{"id": "client", "username": "user", "priority": "label", "message": "payload"}
+
+func newExplainCommand() *cobra.Command {
+	var question broker.Question
+	var payload string
+	command := &cobra.Command{
+		Use:   "explain",
+		Short: "Show the level that a message would get, why, and whether access is allowed",
+		Long: `Show the level that a message would get, the rule or label that gives it, and
+whether its client may publish and subscribe to the topic. It reads the config and
+its files, and needs no running broker.`,
+		Example: `  priomq explain -c config.yaml -t plant/1/alarm
+  priomq explain -c config.yaml -t plant/1/state --user pump --payload '{"smoke":true}'`,
+		Args: noArguments,
+		RunE: func(command *cobra.Command, _ []string) error {
+			if question.Topic == "" {
+				return usageError{errors.New("give the message's topic with -t")}
+			}
+			config, err := loadConfig(command)
+			if err != nil {
+				return err
+			}
+			question.Payload = []byte(payload)
+			return config.Explain(command.OutOrStdout(), question)
+		},
+	}
+	addConfigFlag(command)
+	flags := command.Flags()
+	flags.SortFlags = false
+	flags.StringVarP(&question.Topic, "topic", "t", "", "the message's `TOPIC`")
+	flags.StringVarP(&question.Client, "client", "i", "", "the publisher's client `ID`")
+	flags.StringVarP(&question.User, "user", "u", "", "the `USER` that it logs in as (default: anonymous)")
+	flags.StringVar(&question.Label, "label", "", "the `LEVEL` in the message's label, such as high")
+	flags.StringVarP(&payload, "payload", "m", "", "the message's `TEXT`, for rules with a condition")
+	flags.StringVar(&question.Listener, "listener", "", "the `URL` or port of the listener that it connects to (default: each)")
+	flags.SetNormalizeFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
+		return pflag.NormalizedName(cmp.Or(pubFlagNames[name], name))
+	})
+	onlyOnce(flags, "topic")
+	return command
+}
