@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/priomq/priomq/hooks"
 	"github.com/priomq/priomq/internal/admin"
 )
 
@@ -43,7 +44,8 @@ func (a Admin) with(wanted Admin) Admin {
 }
 
 func (c Config) readAdmin() (s admin.Settings, err error) {
-	s.IsLoopback, s.PriorityKey, s.HasLogins = isLoopback, c.Priority.Key, c.provesNames()
+	s.IsLoopback, s.PriorityKey = isLoopback, c.Priority.Key
+	s.HasLogins = c.provesNames() || slices.ContainsFunc(c.Listeners, func(l Listener) bool { return l.TLS.takesCertificates() })
 	if c.Admin.Address == none {
 		return s, nil
 	}
@@ -115,7 +117,8 @@ func (b *Broker) serveAdmin(ctx context.Context) {
 	b.admin.Serve(ctx, admin.Sources{
 		Router: b.router, Ledger: b.ledger, Pool: b.pool, Store: b.store,
 		QueueMemory: int64(b.config.Limits.QueueMemory), Listeners: b.urls, Bridges: b.bridges.sources, Node: b.node,
-		Inventory: b.inventory(), Replica: b.replica,
+		Inventory: b.inventory(), Replica: b.replica, Publisher: hooks.Operator{Engine: b.engine},
+		IsLevel: func(label string) bool { _, ok := b.classifier.Load().Level(label); return ok },
 	})
 }
 

@@ -35,7 +35,15 @@ func (s *Server) serveTotals(w http.ResponseWriter, _ *http.Request) {
 
 func (s *Server) serveSessions(w http.ResponseWriter, r *http.Request) {
 	q := query{Values: r.URL.Query()}
-	if offset, limit := q.span("offset", "limit"); q.valid(w) {
+	offset, limit := q.span("offset", "limit")
+	switch search, subscribers := q.Get("search"), q.flag("subscribers"); {
+	case !q.valid(w):
+	case search != "":
+		found := surveyor{sessions: matching(s.backlogs.sessions, search, subscribers), levels: s.backlogs.levels}
+		s.walking.take(func(w http.ResponseWriter, _ *http.Request) { answer(w, http.StatusOK, found.page(offset, limit)) })(w, r)
+	case subscribers:
+		answer(w, http.StatusOK, s.subscribers.page(offset, limit))
+	default:
 		answer(w, http.StatusOK, s.backlogs.page(offset, limit))
 	}
 }
@@ -65,10 +73,20 @@ func (q *query) wholeNumber(name string, fallback, most int) int {
 	}
 	n, err := strconv.Atoi(text)
 	if err != nil || n < 0 || n > most {
-		q.mistake = fmt.Errorf("%s: %.40q is not a whole number from 0 to %d", name, text, most)
+		q.reject("%s: %.40q is not a whole number from 0 to %d", name, text, most)
 	}
 	return n
 }
+
+func (q *query) flag(name string) bool {
+	yes, err := strconv.ParseBool(q.Get(name))
+	if err != nil && q.Has(name) {
+		q.reject("%s: %.40q is neither true nor false", name, q.Get(name))
+	}
+	return yes
+}
+
+func (q *query) reject(format string, args ...any) { q.mistake = fmt.Errorf(format, args...) }
 
 // valid answers the request itself if it is not.
 func (q *query) valid(w http.ResponseWriter) bool {
@@ -99,6 +117,10 @@ func (s *Server) routeSession(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("Allow", "GET, DELETE")
 			fail(w, http.StatusMethodNotAllowed, "use GET or DELETE here")
 		}
+	case "subscriptions":
+		only(http.MethodGet, s.serveSubscriptions)(w, r)
+	case "backlog":
+		only(http.MethodGet, s.reading.take(s.serveBacklog))(w, r)
 	case "disconnect":
 		only(http.MethodPost, s.serveDisconnect)(w, r)
 	default:
@@ -109,7 +131,7 @@ func (s *Server) routeSession(w http.ResponseWriter, r *http.Request) {
 func (s *Server) serveSession(w http.ResponseWriter, r *http.Request) {
 	var status router.SessionStatus
 	if id := r.PathValue("id"); !s.sources.Inventory.Session(id, &status) {
-		fail(w, http.StatusNotFound, "no session has the client id %.100q", id)
+		s.failNoSession(w, id)
 		return
 	}
 	answer(w, http.StatusOK, newSession(&status, s.sources.Ledger.Levels))
@@ -134,13 +156,22 @@ func (s *Server) serveRemoval(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusConflict, "%.100q is the broker's own; remove its bridge or node from the configuration", id)
 		return
 	}
+	q := query{Values: r.URL.Query()}
+	onlyOffline := q.flag("offline")
+	if !q.valid(w) {
+		return
+	}
+	if onlyOffline && s.connected(id) {
+		fail(w, http.StatusConflict, "%.100q is connected; stop the client first", id)
+		return
+	}
 	found, err := s.sources.Inventory.Remove(id)
 	if errors.Is(err, replica.ErrUnconfirmed) {
 		fail(w, http.StatusServiceUnavailable, "%v", err)
 		return
 	}
 	if !found {
-		fail(w, http.StatusNotFound, "no session has the client id %.100q", id)
+		s.failNoSession(w, id)
 		return
 	}
 	s.log.Info().Str("client", id).Str("operator", r.RemoteAddr).Msg("an operator removed a session")
@@ -148,11 +179,16 @@ func (s *Server) serveRemoval(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusServiceUnavailable, "the session has ended, but the disk cannot be written, so a restart may bring it back")
 		return
 	}
-	answer(w, http.StatusOK, removal{id})
+	answer(w, http.StatusOK, Removal{id})
 }
 
-// removal confirms that a session has ended.
-type removal struct {
+func (s *Server) connected(id string) bool {
+	var status router.SessionStatus
+	return s.sources.Inventory.Session(id, &status) && status.Online || s.sources.Replica != nil && s.sources.Replica.NodeOf(id) != ""
+}
+
+// Removal confirms that a session has ended.
+type Removal struct {
 	ID string `json:"removed"`
 }
 
@@ -162,8 +198,8 @@ type Disconnection struct {
 }
 
 func serveUnknown(w http.ResponseWriter, r *http.Request) {
-	fail(w, http.StatusNotFound, "nothing is at %.100q; the API has %s, %s, %s and %s, and a / in a client id is written %%2F",
-		r.URL.Path, totalsPath, sessionsPath, groupsPath, clusterPath)
+	fail(w, http.StatusNotFound, "nothing is at %.100q; the API has %s, %s, %s, %s, %s, %s and %s, and a / in a client id is written %%2F",
+		r.URL.Path, totalsPath, sessionsPath, retainedPath, watchPath, publishPath, groupsPath, clusterPath)
 }
 
 // only stands in for the method in a ServeMux pattern, whose refusal is not JSON.

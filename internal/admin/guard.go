@@ -26,7 +26,7 @@ type Settings struct {
 	// IsLoopback tells which host names are answered while there is no token.
 	IsLoopback  func(host string) bool
 	PriorityKey string
-	// HasLogins tells that clients log in, so that removing a session or a node takes a token.
+	// HasLogins tells that clients log in, by a password or a certificate.
 	HasLogins bool
 }
 
@@ -56,6 +56,7 @@ func (s *Server) guard(next http.Handler) http.Handler {
 		header.Set("Content-Security-Policy", contentPolicy)
 		header.Set("X-Content-Type-Options", "nosniff")
 		header.Set("Referrer-Policy", "same-origin")
+		header.Set("Cross-Origin-Resource-Policy", "same-origin")
 		header.Set("Cache-Control", "no-store")
 
 		settings, host := s.settings.Load(), (&url.URL{Host: r.Host}).Hostname()
@@ -89,12 +90,40 @@ func (s *Server) private(next http.Handler) http.Handler {
 
 // mayRemove answers the request itself if it may not. Where there is a token, private has checked it.
 func (s *Server) mayRemove(w http.ResponseWriter, r *http.Request, what string) bool {
-	settings := s.settings.Load()
-	refused := settings.HasLogins && settings.Token == ""
-	if refused {
-		s.refuse(w, r, http.StatusForbidden, "this broker has logins, so removing "+what+" takes a token; set admin.token_file")
+	return s.permits(w, r, "removing "+what)
+}
+
+// privileged is private for the routes that read payloads, publish or delete.
+func (s *Server) privileged(next http.HandlerFunc) http.Handler {
+	return s.private(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if s.permits(w, r, "reading, publishing or deleting messages") {
+			next(w, r)
+		}
+	}))
+}
+
+// permits answers the request itself if it may not do a deed. A browser names no origin
+// when a page embeds or links to a URL, but tells in Sec-Fetch-Site that it is another's.
+func (s *Server) permits(w http.ResponseWriter, r *http.Request, deed string) bool {
+	switch site := r.Header.Get("Sec-Fetch-Site"); {
+	case site != "" && site != "same-origin" && site != "none":
+		s.refuse(w, r, http.StatusForbidden, deed+" is not for other web pages")
+	case !s.mayHandleMessages(r):
+		s.refuse(w, r, http.StatusForbidden, "this broker has logins or access rules, so "+deed+" takes a token; set admin.token_file")
+	default:
+		return true
 	}
-	return !refused
+	return false
+}
+
+// mayHandleMessages keeps the API from being a way around the logins and the access rules.
+// The router's policy knows of access files, and of an embedding program's hooks.
+func (s *Server) mayHandleMessages(r *http.Request) bool {
+	settings := s.settings.Load()
+	if settings.Token != "" {
+		return bears(r, settings.Token)
+	}
+	return !settings.HasLogins && !s.sources.Router.Policy().Owned
 }
 
 // bears compares digests, so that the time it takes does not tell the token's length either.

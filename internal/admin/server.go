@@ -1,6 +1,6 @@
 // Package admin is the HTTP server for operators: health checks, metrics, a JSON
-// API and the dashboard. It only reads counts that the broker keeps anyway, and
-// only when asked, so it adds nothing to the cost of a message.
+// API and the dashboard. It reads what the broker keeps anyway, and only when
+// asked, so it adds nothing to the cost of a message that nobody watches.
 package admin
 
 import (
@@ -50,6 +50,8 @@ type Sources struct {
 	Bridges     func() []BridgeSource // a reload changes them
 	Node        *mesh.Node            // nil without a cluster
 	Replica     *replica.Replica      // nil without voters
+	Publisher   Publisher
+	IsLevel     func(label string) bool
 }
 
 // Server answers operators on one address.
@@ -61,10 +63,13 @@ type Server struct {
 	refusals stats.Throttle
 
 	// Set by Serve.
-	sources  Sources
-	started  time.Time
-	backlogs surveyor
-	groups   roster
+	sources          Sources
+	started          time.Time
+	backlogs         surveyor
+	subscribers      surveyor // backlogs, without the clients that only publish
+	groups           roster
+	walking, reading turn // for requests that go through the sessions or the retained messages, and through a backlog
+	watches          atomic.Int32
 }
 
 // Listen binds the address.
@@ -93,6 +98,8 @@ func (s *Server) Committed(took time.Duration) { s.commits.Observe(took.Seconds(
 func (s *Server) Serve(ctx context.Context, sources Sources) {
 	s.sources, s.started = sources, time.Now()
 	s.backlogs.sessions, s.backlogs.levels = sources.Inventory.Sessions(), sources.Ledger.Levels
+	s.subscribers.sessions, s.subscribers.levels = matching(s.backlogs.sessions, "", true), s.backlogs.levels
+	s.walking, s.reading = make(turn, 1), make(turn, 1)
 	s.groups.walk = sources.Router.Groups().Status
 	s.groups.node, _ = sources.nodes()
 	listener := netutil.LimitListener(s.listener, maxConnections)
@@ -125,6 +132,10 @@ func (s *Server) routes() http.Handler {
 	routes.Handle(groupsPath, s.private(only(http.MethodGet, s.serveGroups)))
 	routes.Handle(sessionsPath, s.private(only(http.MethodGet, s.serveSessions)))
 	routes.Handle(sessionsPath+"/", s.private(http.HandlerFunc(s.routeSession)))
+	routes.Handle(retainedPath, s.privileged(s.walking.take(s.routeRetained)))
+	routes.Handle(treePath, s.privileged(only(http.MethodGet, s.walking.take(s.serveTree))))
+	routes.Handle(watchPath, s.privileged(only(http.MethodGet, s.serveWatch)))
+	routes.Handle(publishPath, s.privileged(only(http.MethodPost, s.servePublish)))
 	return routes
 }
 

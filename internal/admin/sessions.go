@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/priomq/priomq/control"
 	"github.com/priomq/priomq/internal/cluster"
 	"github.com/priomq/priomq/internal/router"
 	"github.com/priomq/priomq/internal/stats"
@@ -18,6 +19,9 @@ const (
 	// So a small broker always answers afresh, and a large one walks seldom.
 	reuseFactor  = 20
 	longestReuse = 900 * time.Millisecond
+
+	// ownPublishers begins the ids of the sessions, one for each level, through which the API and an embedding program publish.
+	ownPublishers = router.OwnPrefix + "inline/publish/"
 )
 
 // Page is a part of the list of all sessions, largest backlog first.
@@ -35,6 +39,8 @@ type Session struct {
 	Online  bool   `json:"online"`
 	Pacing  string `json:"pacing"`  // kernel, pings, receipts or none; empty while offline
 	Overrun bool   `json:"overrun"` // a backlog has lately built up beyond the broker
+
+	Subscriptions int `json:"subscriptions"`
 	Backlog
 }
 
@@ -67,6 +73,7 @@ func newSession(status *router.SessionStatus, levels []stats.Level) Session {
 func (s *Session) fill(status *router.SessionStatus, levels []stats.Level) {
 	*s = Session{
 		ID: status.ID, User: status.User, Remote: status.Remote, Online: status.Online, Pacing: status.Pacing, Overrun: status.Overrun,
+		Subscriptions: status.Subscriptions,
 		Backlog: Backlog{
 			Levels: s.Levels[:0], InFlight: status.InFlight, Window: status.Window, LinkRate: status.Rate,
 			RoundTripSeconds: status.RoundTrip.Seconds(), Dropped: status.Dropped,
@@ -85,6 +92,23 @@ func (s *Session) fill(status *router.SessionStatus, levels []stats.Level) {
 
 func largestBacklogFirst(a, b Session) int {
 	return cmp.Or(cmp.Compare(b.QueuedBytes, a.QueuedBytes), cmp.Compare(b.QueuedMessages, a.QueuedMessages), strings.Compare(a.ID, b.ID))
+}
+
+// matching yields the sessions that have a text in their id, user or address, whatever its case.
+// With subscribers it leaves out those that have no subscription and no backlog.
+func matching(sessions iter.Seq[*router.SessionStatus], text string, subscribers bool) iter.Seq[*router.SessionStatus] {
+	text = strings.ToLower(text)
+	has := func(field string) bool { return text == "" || strings.Contains(strings.ToLower(field), text) }
+	waits := func(level control.LevelStatus) bool { return level.Waiting > 0 }
+	return func(yield func(*router.SessionStatus) bool) {
+		var work steps
+		for s := range sessions {
+			receives := s.Subscriptions+s.InFlight > 0 || slices.ContainsFunc(s.Levels, waits)
+			if work.add(); (receives || !subscribers) && (has(s.ID) || has(s.User) || has(s.Remote)) && !yield(s) {
+				return
+			}
+		}
+	}
 }
 
 // survey is the outcome of one walk over all sessions. It never changes.
@@ -106,7 +130,7 @@ func takeSurvey(sessions iter.Seq[*router.SessionStatus], levels []stats.Level, 
 	trimmed := false
 	for status := range sessions {
 		s.fill(status, levels)
-		if s.QueuedBytes+s.QueuedMessages == 0 && strings.HasPrefix(s.ID, cluster.SessionPrefix) {
+		if s.QueuedBytes+s.QueuedMessages == 0 && strings.HasPrefix(s.ID, cluster.SessionPrefix) || strings.HasPrefix(s.ID, ownPublishers) {
 			continue // one for each node and level would crowd out the clients
 		}
 		v.total++

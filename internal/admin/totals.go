@@ -15,6 +15,7 @@ type Totals struct {
 	OfflineSessions       int64     `json:"offline_sessions"`
 	Subscriptions         int64     `json:"subscriptions"`
 	Retained              int64     `json:"retained"`
+	RetainedSys           int64     `json:"retained_sys"` // the part of Retained that is under $SYS
 	QueueMemoryBytes      int64     `json:"queue_memory_bytes"`
 	QueueMemoryLimitBytes int64     `json:"queue_memory_limit_bytes"`
 	StoredBytes           int64     `json:"stored_bytes"`
@@ -66,6 +67,7 @@ func (s *Server) totals() Totals {
 		ReceivedBytes: ledger.BytesReceived.Load(), SentBytes: ledger.BytesSent.Load(),
 		Listeners: from.Listeners, PriorityKey: s.settings.Load().PriorityKey, Bridges: from.bridges(), Multicast: from.multicast(),
 	}
+	t.RetainedSys = int64(len(s.retained(sysFilter)))
 	t.Node, t.Nodes = from.nodes()
 	t.Groups, t.GroupMembers, t.ReservedMembers = s.groups.count()
 	if from.Store != nil {

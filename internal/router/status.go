@@ -5,6 +5,7 @@ import (
 
 	"github.com/priomq/priomq/control"
 	"github.com/priomq/priomq/internal/mqtt/wire"
+	"github.com/priomq/priomq/internal/store"
 )
 
 // Inventory is the sessions as operators see them. A router is one, and so is whatever holds sessions outside it.
@@ -12,6 +13,8 @@ type Inventory interface {
 	Census() Census
 	Sessions() iter.Seq[*SessionStatus]
 	Session(id string, status *SessionStatus) bool
+	Subscriptions(id string) (all []store.Subscription, found bool)
+	Excerpt(id string, level, most int) control.Excerpt
 	Remove(id string) (found bool, err error)
 }
 
@@ -36,6 +39,8 @@ type SessionStatus struct {
 	ID, User string
 	Remote   string  // the client's address; empty while it is offline
 	Stored   []int64 // bytes on disk, by level; empty unless the session is stored
+
+	Subscriptions int
 }
 
 // Sessions yields every session, in no order. What it yields is valid until the next one.
@@ -61,7 +66,7 @@ func (r *Router) Sessions() iter.Seq[*SessionStatus] {
 // describe fills in a status, and tells whether the session still exists.
 func (r *Router) describe(s *Session, status *SessionStatus) bool {
 	s.queue.Status(&status.Status)
-	status.Stored = status.Stored[:0]
+	status.Stored, status.Subscriptions = status.Stored[:0], r.countSubscriptions(s)
 	for level := 0; s.stored != nil && level < len(status.Levels); level++ {
 		status.Stored = append(status.Stored, s.stored.Held(level))
 	}
@@ -89,9 +94,7 @@ func (r *Router) Disconnect(id string) bool {
 
 // Session fills in the status of one session, and tells whether there is one.
 func (r *Router) Session(id string, status *SessionStatus) bool {
-	r.mu.Lock()
-	s := r.sessions[id]
-	r.mu.Unlock()
+	s := r.find(id)
 	if s != nil {
 		r.describe(s, status)
 	}

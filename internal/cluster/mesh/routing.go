@@ -113,7 +113,7 @@ type inbound struct {
 func (in *inbound) Retains(m *message.Message) bool { return !in.node.outdated(m) }
 
 func (in *inbound) Admits(sub *router.Subscription, m *message.Message) bool {
-	return sub.Session() != nil && (!in.lowered || !in.node.sessions.BringsBetter(sub, m))
+	return sub.Watches() || sub.Session() != nil && (!in.lowered || !in.node.sessions.BringsBetter(sub, m))
 }
 
 func (*inbound) Finish(*router.Publisher, *message.Message) {}

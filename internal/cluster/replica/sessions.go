@@ -65,7 +65,7 @@ func describeOffline(id string, backlog *machine.Backlog, status *router.Session
 	for _, count := range backlog.Messages {
 		levels = append(levels, control.LevelStatus{Waiting: int(count)})
 	}
-	*status = router.SessionStatus{Status: control.Status{Levels: levels}, ID: id, User: backlog.User, Stored: backlog.Bytes}
+	*status = router.SessionStatus{Status: control.Status{Levels: levels}, ID: id, User: backlog.User, Stored: backlog.Bytes, Subscriptions: backlog.Subscriptions}
 }
 
 // ErrUnconfirmed is in the error of an operator's change that the cluster has not confirmed. It is safe to repeat.
