@@ -7,7 +7,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/priomq/priomq/broker"
 	"github.com/priomq/priomq/internal/admin"
 )
 
@@ -33,10 +32,8 @@ func newClusterCommand() *cobra.Command {
 }
 
 // newMembersCommand makes one that takes so many names of nodes, and prints what call returns.
-func newMembersCommand(use, short string, names int, call func(context.Context, admin.Client, []string) (printable, error)) *cobra.Command {
-	var f adminFlags
-	var asJSON bool
-	command := &cobra.Command{
+func newMembersCommand(use, short string, names int, call adminCall) *cobra.Command {
+	return callsAdmin(&cobra.Command{
 		Use: use, Short: short,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) != names || slices.Contains(args, "") {
@@ -44,22 +41,5 @@ func newMembersCommand(use, short string, names int, call func(context.Context, 
 			}
 			return nil
 		},
-		RunE: func(command *cobra.Command, args []string) error {
-			client, err := f.client()
-			if err != nil {
-				return err
-			}
-			result, err := call(command.Context(), client, args)
-			if err != nil {
-				return err
-			}
-			return printResult(command.OutOrStdout(), result, asJSON)
-		},
-	}
-	flags := command.Flags()
-	flags.SortFlags = false
-	f.addAddress(flags, "http://"+broker.DefaultConfig().Admin.Address)
-	flags.BoolVar(&asJSON, "json", false, "print one JSON object in place of the text")
-	f.addTLS(flags)
-	return command
+	}, call)
 }

@@ -36,7 +36,11 @@ User Property priority=high.`,
 	// Not persistent, so that each subcommand is free to use -c and -h otherwise.
 	addConfigFlag(root)
 	root.Flags().Uint16P(portFlag, "p", 0, "serve mqtt:// on this `PORT`, in place of 1883 or the config's")
-	root.AddCommand(newBenchCommand(), newCheckCommand(), newClusterCommand(), newControllerCommand(), newExplainCommand(), newImportCommand(), newManCommand(), newPasswdCommand(), newPubCommand(), newSubCommand(), newStatusCommand(), newStoreCommand(), newWorkCommand())
+	root.AddCommand(
+		newBenchCommand(), newCheckCommand(), newClientsCommand(), newClusterCommand(), newControllerCommand(), newExplainCommand(),
+		newImportCommand(), newManCommand(), newPasswdCommand(), newPubCommand(), newRetainedCommand(), newSendCommand(),
+		newStatusCommand(), newStoreCommand(), newSubCommand(), newWatchCommand(), newWorkCommand(),
+	)
 	addCompletions(root)
 	addCompletionCommand(root)
 	return root

@@ -58,8 +58,8 @@ func newStatusCommand() *cobra.Command {
 }
 
 func (f *statusFlags) run(command *cobra.Command) error {
-	if f.limit < 0 || f.limit > admin.MaxLimit || f.offset < 0 {
-		return usageError{fmt.Errorf("--limit takes 0 to %d, and --offset 0 or more", admin.MaxLimit)}
+	if err := checkSpan(admin.Span{Offset: f.offset, Limit: f.limit}); err != nil {
+		return err
 	}
 	client, err := f.client()
 	if err != nil {

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"bytes"
 	"context"
 	"crypto/tls"
 	"encoding/json"
@@ -25,6 +26,7 @@ type Client struct {
 	URL   string      // as ParseURL returns it
 	Token string      // may be empty
 	TLS   *tls.Config // may be nil
+	body  []byte      // of the request
 	conn  net.Conn    // if set, used in place of the URL's host
 }
 
@@ -93,7 +95,7 @@ func (c Client) call(ctx context.Context, method, path string, result any) error
 
 // request returns an answer of 200, and turns any other into an error.
 func (c Client) request(ctx context.Context, method, path string, timeout time.Duration) (*http.Response, error) {
-	request, err := http.NewRequestWithContext(ctx, method, c.URL+path, nil)
+	request, err := http.NewRequestWithContext(ctx, method, c.URL+path, bytes.NewReader(c.body))
 	if err != nil {
 		return nil, err
 	}
