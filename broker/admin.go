@@ -117,7 +117,7 @@ func (b *Broker) serveAdmin(ctx context.Context) {
 	b.admin.Serve(ctx, admin.Sources{
 		Router: b.router, Ledger: b.ledger, Pool: b.pool, Store: b.store,
 		QueueMemory: int64(b.config.Limits.QueueMemory), Listeners: b.urls, Bridges: b.bridges.sources, Node: b.node,
-		Inventory: b.inventory(), Replica: b.replica, Publisher: hooks.Operator{Engine: b.engine},
+		Inventory: b.inventory(), Replica: b.replica, Publisher: hooks.Operator{Engine: b.engine}, Scratch: newScratch,
 		IsLevel: func(label string) bool { _, ok := b.classifier.Load().Level(label); return ok },
 	})
 }

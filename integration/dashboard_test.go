@@ -19,6 +19,7 @@ func TestDashboardInChromium(t *testing.T) {
 	tcpOnly := startBroker(t, admin+`listeners: ["mqtt://127.0.0.1:0"]`)
 	guarded := newBroker(t, `
 admin: {address: 127.0.0.1:0, token_file: token}
+listeners: [{url: "ws://127.0.0.1:0/mqtt", proxy_protocol: true}]
 auth: {password_file: passwords}
 priority: {key: urgency, levels: [alarm, bulk]}`)
 	guarded.putFile("token", token)

@@ -51,7 +51,9 @@ type Sources struct {
 	Node        *mesh.Node            // nil without a cluster
 	Replica     *replica.Replica      // nil without voters
 	Publisher   Publisher
-	IsLevel     func(label string) bool
+	// Scratch makes a broker that serves MQTT over WebSocket on a listener, to anyone.
+	Scratch func(net.Listener) (run func(context.Context) error, err error)
+	IsLevel func(label string) bool
 }
 
 // Server answers operators on one address.
@@ -69,6 +71,7 @@ type Server struct {
 	subscribers      surveyor // backlogs, without the clients that only publish
 	groups           roster
 	walking, reading turn // for requests that go through the sessions or the retained messages, and through a backlog
+	tryouts          tryouts
 	watches          atomic.Int32
 }
 
@@ -109,16 +112,17 @@ func (s *Server) Serve(ctx context.Context, sources Sources) {
 		})
 	}
 	server := &http.Server{
-		Handler: s.guard(s.routes()), MaxHeaderBytes: maxHeader, ErrorLog: log.New(&complaints{log: s.log}, "", 0),
+		Handler: s.guard(s.routes(ctx)), MaxHeaderBytes: maxHeader, ErrorLog: log.New(&complaints{log: s.log}, "", 0),
 		ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
 	}
+	defer s.tryouts.wait()
 	context.AfterFunc(ctx, func() { _ = server.Close() })
 	if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
 		s.log.Error().Err(err).Msg("the admin server has stopped")
 	}
 }
 
-func (s *Server) routes() http.Handler {
+func (s *Server) routes(ctx context.Context) http.Handler {
 	routes := http.NewServeMux()
 	routes.Handle("/", only(http.MethodGet, http.FileServerFS(dashboard.Files).ServeHTTP))
 	routes.Handle("/healthz", only(http.MethodGet, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") }))
@@ -136,6 +140,8 @@ func (s *Server) routes() http.Handler {
 	routes.Handle(treePath, s.privileged(only(http.MethodGet, s.walking.take(s.serveTree))))
 	routes.Handle(watchPath, s.privileged(only(http.MethodGet, s.serveWatch)))
 	routes.Handle(publishPath, s.privileged(only(http.MethodPost, s.servePublish)))
+	routes.Handle(tryPath, s.private(only(http.MethodPost, s.serveTry(ctx))))
+	routes.Handle(trySocketPath, only(http.MethodGet, s.serveTrySocket))
 	return routes
 }
 

@@ -59,7 +59,7 @@ test("an idle broker says what is missing, behind a proxy that fails for a while
   let up = true;
   const proxy = createServer((incoming, outgoing) => {
     if (!up) return void outgoing.writeHead(502).end("Bad Gateway");
-    const upstream = request(new URL(incoming.url?.replace("/mq/", "/") ?? "", TCP_ONLY_PAGE), (answer) => {
+    const upstream = request(new URL(incoming.url?.replace("/mq/", "/") ?? "", TCP_ONLY_PAGE), { method: incoming.method }, (answer) => {
       answer.pipe(outgoing.writeHead(answer.statusCode ?? 502, answer.headers));
     });
     upstream.on("error", () => outgoing.destroy()).end();
@@ -68,11 +68,12 @@ test("an idle broker says what is missing, behind a proxy that fails for a while
   await once(proxy.listen(0, "127.0.0.1"), "listening");
 
   const page = await open(t, `http://127.0.0.1:${portOf(proxy)}/mq/`);
-  await shows(page, "#sessions", "No client is connected");
+  await shows(page, "#sessions", "No client to list");
   await shows(page, "#drops", "No message has been dropped");
-  await shows(page, "#try", "this broker has none");
+  await shows(page, "#figures", "00 retained messages");
   assert.equal(await page.locator(".chart.blank").count(), 2);
-  assert.equal(await page.isVisible("#race-start"), false);
+  await page.click("#try-now");
+  await shows(page, "#race-error", "must pass on the Upgrade");
 
   up = false;
   await shows(page, "#trouble", "status 502");
@@ -93,7 +94,7 @@ test("a phone shows who is behind and what was dropped, and a client id stays te
   await away.endAsync();
   for (const size of [10, 1000, 1000]) await publish("plant/line", "x".repeat(size));
 
-  await shows(page, "#sessions tbody tr:first-child", /^zuluaway3 waiting/);
+  await shows(page, "#sessions tbody tr:first-child", /^zuluoffline3 waiting/);
   await shows(page, "#drops tbody tr", /^too_large.*low2$/);
   await shows(page, "#figures", "Queued messages3");
   for (const chart of ["#wait-chart", "#rate-chart"]) await page.locator(`${chart} canvas`).waitFor();
@@ -108,13 +109,13 @@ test("a phone shows who is behind and what was dropped, and a client id stays te
   if (online.connected) await new Promise((resolve) => online.once("close", () => resolve(undefined)));
 
   await Promise.all(Array.from({ length: 10 }, (_, i) => subscriber(t, { clientId: `idle-${i}` })));
-  await shows(page, "#page-range", "1–10 of 11");
-  await page.click("#next");
-  await shows(page, "#page-range", "11–11 of 11");
+  await shows(page, "#sessions .pager", "1–10 of 11");
+  await page.click("#sessions .pager button:last-child");
+  await shows(page, "#sessions .pager", "11–11 of 11");
   assert.equal(await page.locator("#sessions tbody tr").count(), 1);
 });
 
-test("a guarded broker asks for its token, and for a login to race", async (t) => {
+test("a guarded broker asks for its token, and races without a login or a trace", async (t) => {
   const page = await open(t, GUARDED_PAGE);
   const submit = async (/** @type {string} */ field, /** @type {string} */ text) => {
     await page.fill(field, text);
@@ -127,22 +128,61 @@ test("a guarded broker asks for its token, and for a login to race", async (t) =
   await shows(page, "#levels", "alarm");
   await page.reload();
 
-  await page.click("#race-start");
-  await shows(page, "#race-error", "Give an MQTT user");
-  await page.fill("#race-user", "operator");
-  await submit("#race-password", "secret");
+  await page.click("#try-now");
 
   // Only the order is asserted, as a loaded machine stretches every time.
   const arrivals = (/** @type {string} */ lane) => page.locator(`#${lane}-trips .bar span`).evaluateAll((spans) =>
     spans.map(({ style }) => parseFloat(style.marginLeft) + parseFloat(style.width)));
-  for (const lane of ["plain", "split"]) await shows(page, `#${lane}-median`, /^median alarm [\d.]+ [µm]?s$/);
-  const [plain, split] = [await arrivals("plain"), await arrivals("split")];
+  for (const lane of ["fifo", "queue", "plain", "split"]) await shows(page, `#${lane}-median`, /^median alarm [\d.]+ [µm]?s$/);
+  await page.locator("#race-start:enabled").waitFor();
+  const [fifo, queue, plain, split] = await Promise.all(["fifo", "queue", "plain", "split"].map(arrivals));
+  assert.ok(fifo[1] > fifo[0] - 0.01, `without priorities the first alarm follows the queue: ${fifo}`);
+  assert.ok(queue[1] < queue[0] - 0.01, `with them it passes: ${queue}`);
   assert.ok(plain[5] > plain[0] - 0.01, `in plain MQTT the last alarm follows the frame: ${plain}`);
   assert.ok(split[1] < split[0] - 0.01, `in split mode the first passes the frame: ${split}`);
-  await shows(page, "#sessions", "No client is connected");
 
-  await submit("#race-url", `${await page.inputValue("#race-url")}/elsewhere`);
-  await shows(page, "#race-error", "Cannot open");
+  const totals = await (await fetch(new URL("api/v1/totals", GUARDED_PAGE), { headers: { Authorization: `Bearer ${TOKEN}` } })).json();
+  for (const { received, sent, wait_sum_seconds } of totals.levels) assert.deepEqual([received, sent, wait_sum_seconds], [0, 0, 0]);
+});
+
+test("an operator finds a client, browses what is retained, watches and publishes", async (t) => {
+  const page = await open(t, OPEN_PAGE, 360);
+  page.on("dialog", (dialog) => dialog.accept());
+  const panel = await subscriber(t, { clientId: "panel", clean: false, properties: { sessionExpiryInterval: 600 } });
+  await panel.endAsync();
+  const sensor = await mqtt.connectAsync(brokerUrl, { clientId: "sensor", reconnectPeriod: 0 });
+  t.after(() => sensor.end(true));
+
+  const markup = "<img src=x onerror=alert(1)>";
+  await page.click("#watch-start");
+  await shows(page, "#watch-state", "Watching");
+  await page.fill("#publish-topic", "plant/door/state");
+  await page.fill("#publish-payload", markup);
+  await page.selectOption("#publish-level", "high");
+  await page.selectOption("#publish-qos", "1");
+  await page.check("#publish-retain");
+  await page.press("#publish-payload", "Enter");
+  await shows(page, "#publish-state", "Published at level high");
+  await shows(page, "#watch tbody tr", `${markup}high`);
+
+  await shows(page, "#sessions tbody tr", /^paneloffline1 waiting/);
+  assert.equal(await page.locator("#sessions tr", { hasText: "sensor" }).count(), 0);
+  await page.fill("#search", "SENS");
+  await shows(page, "#sessions tbody tr", "sensor");
+  await page.fill("#search", "panel");
+  await page.click("#sessions button:has-text('panel')");
+  await shows(page, "#subscriptions tbody tr", "plant/#1");
+  await shows(page, "#topics tbody tr", "plant/door/statehigh1");
+
+  await page.click("#retained-refresh");
+  for (const branch of ["plant/", "door/"]) await page.click(`#retained td button:has-text('${branch}')`);
+  await shows(page, "#retained tbody tr", `state${markup}high`);
+  assert.equal(await page.locator("main img").count(), 0);
+  assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360);
+  await page.click("#retained td button:has-text('Delete')");
+  await shows(page, "#retained", "Nothing is retained here");
+  await page.click("#sessions button:has-text('Delete')");
+  await shows(page, "#sessions", "No client to list");
 });
 
 test("a client whose backlog stands beyond the broker is named, with the fix", async (t) => {

@@ -20,6 +20,7 @@
  * @property {number} offline_sessions
  * @property {number} subscriptions
  * @property {number} retained
+ * @property {number} retained_sys The part of them that is under $SYS.
  * @property {number} queue_memory_bytes
  * @property {number} queue_memory_limit_bytes
  * @property {number} stored_bytes
@@ -75,6 +76,22 @@
 
 /** @typedef {{total: number, offset: number, sessions: Session[]}} SessionPage */
 
+/** @typedef {{filter: string, qos: number, no_local: boolean, retain_as_published: boolean, identifier: number}} Subscription */
+/** @typedef {{topic: string, level: string, messages: number, bytes: number}} QueuedTopic */
+/** @typedef {{topic: string, messages: number, bytes: number, message?: Message}} Branch */
+
+/**
+ * @typedef {object} Message
+ * @property {string} topic
+ * @property {string} level
+ * @property {string} sender
+ * @property {string} received
+ * @property {string} payload
+ * @property {"text" | "base64"} encoding
+ * @property {number} payload_bytes
+ * @property {boolean} truncated
+ */
+
 const PATIENCE_MS = 10_000;
 const TOKEN_KEY = `priomq token for ${location.pathname}`;
 
@@ -99,12 +116,13 @@ export function setToken(value) {
 }
 
 /**
- * @param {"GET" | "POST"} method
+ * @param {"GET" | "POST" | "DELETE"} method
  * @param {string} path
+ * @param {RequestInit} [more]
  */
-async function call(method, path) {
+async function call(method, path, more) {
   const headers = new Headers(token ? { Authorization: `Bearer ${token}` } : {});
-  const response = await fetch(`api/v1/${path}`, { method, headers, cache: "no-store", signal: AbortSignal.timeout(PATIENCE_MS) }).catch(() => {
+  const response = await fetch(`api/v1/${path}`, { method, headers, cache: "no-store", signal: AbortSignal.timeout(PATIENCE_MS), ...more }).catch(() => {
     throw new Error("The broker does not answer");
   });
   if (response.ok) return response;
@@ -120,11 +138,25 @@ export const getTotals = async () => (await call("GET", "totals")).json();
 export const getCluster = async () => (await call("GET", "cluster")).json();
 
 /**
- * @param {number} offset
- * @param {number} limit
- * @returns {Promise<SessionPage>}
+ * @template Page
+ * @typedef {(of: string, offset: number, limit: number) => Promise<Page & {total: number}>} List
  */
-export const getSessions = async (offset, limit) => (await call("GET", `sessions?limit=${limit}&offset=${offset}`)).json();
+
+/** @type {(path: string, parameter: string) => List<any>} */
+const list = (path, parameter) => async (of, offset, limit) =>
+  (await call("GET", `${path}${parameter}=${encodeURIComponent(of)}&offset=${offset}&limit=${limit}`)).json();
+
+/** @type {List<SessionPage>} Those that a search finds, or without one the subscribers. */
+export const getSessions = (search, offset, limit) => list(`sessions?subscribers=${!search}&`, "search")(search, offset, limit);
+
+/** @type {List<{subscriptions: Subscription[]}>} */
+export const getSubscriptions = list("sessions/-/subscriptions?", "id");
+
+/** @type {List<{topics: QueuedTopic[], counted: number, queued_messages: number}>} */
+export const getBacklog = list("sessions/-/backlog?", "id");
+
+/** @type {List<{branches: Branch[]}>} */
+export const getTree = list("retained/tree?", "prefix");
 
 /**
  * @param {number} limit
@@ -135,3 +167,34 @@ export const getGroups = async (limit, membersEach) => (await call("GET", `group
 
 /** @param {string} id It goes in the query, because a browser takes "." and ".." out of a path. */
 export const disconnect = (id) => call("POST", `sessions/-/disconnect?id=${encodeURIComponent(id)}`);
+
+/** @param {string} id */
+export const deleteSession = (id) => call("DELETE", `sessions/-?offline=true&id=${encodeURIComponent(id)}`);
+
+/** @type {(filter: string) => Promise<{deleted: number, remaining: number}>} */
+export const deleteRetained = async (filter) => (await call("DELETE", `retained?filter=${encodeURIComponent(filter)}`)).json();
+
+/** @type {(message: {topic: string, payload: string, level: string, qos: number, retain: boolean}) => Promise<{level: string}>} */
+export const publish = async (message) => (await call("POST", "publish", { body: JSON.stringify(message) })).json();
+
+/** Starts the scratch broker for a race, and returns its WebSocket's URL. */
+export async function startScratch() {
+  const { socket } = await (await call("POST", "try")).json();
+  return new URL(socket, location.href).href.replace(/^http/, "ws");
+}
+
+/**
+ * Yields a watch's events, as many at a time as have come.
+ * @param {string} filter
+ * @param {AbortSignal} signal
+ * @returns {AsyncGenerator<{message?: Message, skipped?: number, error?: string}[]>}
+ */
+export async function* watch(filter, signal) {
+  const { body } = await call("GET", `watch?filter=${encodeURIComponent(filter)}`, { signal });
+  const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
+  for (let rest = "", text; (text = (await reader?.read())?.value) !== undefined; ) {
+    const lines = (rest + text).split("\n");
+    rest = lines.pop() ?? "";
+    yield lines.map((line) => JSON.parse(line));
+  }
+}

@@ -50,6 +50,16 @@ export function name(tag, text) {
   return shown;
 }
 
+/**
+ * @param {Content} label
+ * @param {() => unknown} action
+ */
+export function button(label, action, className = "") {
+  const made = element("button", className, label);
+  made.onclick = action;
+  return made;
+}
+
 const COLOURS = ["#e5534b", "#d99a1b", "#2fa37a", "#a371e3", "#d8619f", "#2aa7bd", "#8a9a2b", "#b0764a", "#7c8698"];
 const LOWEST_COLOUR = "#4489e0";
 

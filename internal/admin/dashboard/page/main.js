@@ -4,10 +4,12 @@ import { clusterTrouble, refreshCluster } from "./cluster.js";
 import { byId, control, fill, messageOf } from "./dom.js";
 import { refreshGroups } from "./groups.js";
 import { showLinks } from "./links.js";
+import { offerLevels } from "./messages.js";
 import { showOverruns } from "./overruns.js";
+import "./retained.js";
 import { refreshSessions } from "./sessions.js";
 import { showTotals } from "./totals.js";
-import { offerRace } from "./tryit.js";
+import "./tryit.js";
 
 const POLL_MS = 1000;
 const STORAGE_TROUBLE = "The store cannot write to its disk. The broker’s log has the cause.";
@@ -22,6 +24,7 @@ function enter(state, trouble = "") {
   fill(byId("state"), state);
   fill(byId("trouble"), trouble);
   byId("login").hidden = state !== "Locked";
+  byId("sections").hidden = state === "Locked";
   if (state !== "Disconnected") byId("dashboard").hidden = state === "Locked";
 }
 
@@ -45,7 +48,7 @@ async function refresh() {
   showTotals(totals);
   showOverruns(totals);
   showLinks(totals);
-  offerRace(totals);
+  offerLevels(totals);
   // Ranking all sessions is work for the broker, which a tab that nobody sees can spare it.
   if (!document.hidden) await Promise.all([refreshSessions(), refreshGroups(totals), refreshCluster(totals)]);
 }

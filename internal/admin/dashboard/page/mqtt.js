@@ -2,29 +2,8 @@
 
 const [CONNECT, CONNACK, PUBLISH, PUBACK, SUBSCRIBE, SUBACK, DISCONNECT] = [1, 2, 3, 4, 8, 9, 14];
 const USER_PROPERTY = 0x26;
+const CLEAN_START = 0x02;
 const FIRST_FAILURE = 0x80;
-const BAD_LOGIN = 0x86;
-const NOT_AUTHORIZED = 0x87;
-
-/** @type {Record<number, string | undefined>} */
-const REASONS = {
-  [BAD_LOGIN]: "the user or the password is wrong",
-  [NOT_AUTHORIZED]: "not authorized",
-  0x95: "the frame is larger than limits.max_packet",
-  0x97: "a limit is reached",
-};
-
-/** A failure that the broker reported. */
-export class Refusal extends Error {
-  /**
-   * @param {string} what
-   * @param {number} code
-   */
-  constructor(what, code) {
-    super(`The broker ${what}: ${REASONS[code] ?? `reason code 0x${code.toString(16)}`}.`);
-    this.needsLogin = code === BAD_LOGIN || code === NOT_AUTHORIZED;
-  }
-}
 
 /** @type {(value: number) => number[]} */
 const varint = (value) => (value < 128 ? [value] : [(value & 127) | 128, ...varint(value >> 7)]);
@@ -70,19 +49,14 @@ export class Client {
     socket.binaryType = "arraybuffer";
     socket.onmessage = ({ data }) => this.#read(new Uint8Array(data));
     socket.onclose = () =>
-      fail(new Error(`Cannot open ${socket.url}. Check that this browser can reach it, and that the listener’s origins allow ${location.origin}.`));
+      fail(new Error("Cannot open a WebSocket to the admin server. A proxy in front of it must pass on the Upgrade and Host headers."));
   }
 
-  /**
-   * @param {string} id
-   * @param {{user: string, password: string}} login
-   */
-  connect(id, { user, password }) {
-    const flags = 0x02 | (user ? 0x80 : 0) | (password ? 0x40 : 0);
-    const payload = [id, user, password].filter(Boolean).flatMap(string);
+  /** @param {string} id */
+  connect(id) {
     this.#socket.onopen = () => {
       this.#socket.onclose = () => this.#fail(new Error("The broker closed the connection."));
-      this.#send(CONNECT, 0, [...string("MQTT"), 5, flags, ...uint16(0), 0, ...payload]);
+      this.#send(CONNECT, 0, [...string("MQTT"), 5, CLEAN_START, ...uint16(0), 0, ...string(id)]);
     };
     return this.#acknowledgement();
   }
@@ -158,7 +132,7 @@ export class Client {
    * @param {number} code Absent for success.
    */
   #settle(failure, code = 0) {
-    if (code >= FIRST_FAILURE) this.#fail(new Refusal(failure, code));
+    if (code >= FIRST_FAILURE) this.#fail(new Error(`The scratch broker ${failure}, with reason code 0x${code.toString(16)}. Other races may have filled it; try again.`));
     else this.#acknowledged();
   }
 }

@@ -1,51 +1,43 @@
-// The race: the same messages reach a plain and a split subscriber, each over a thin link.
+// The race: bulk and then alarms reach four subscribers, each over a thin link.
 import { openSocket } from "./client/js/src/socket.js";
 import { Client } from "./mqtt.js";
 
-const FRAME_BYTES = 100_000;
+const BULK_BYTES = 100_000;
 const ALARM_BYTES = 16;
 const ALARMS = 5;
 const PATIENCE_SECONDS = 45;
 
-export const LANES = /** @type {const} */ (["plain", "split"]);
+/** Each lane has its bulk in so many messages, and its alarms at a level of the scratch broker. */
+export const LANES = /** @type {const} */ ([
+  { lane: "fifo", bulk: "queue", messages: 100, alarms: "low" },
+  { lane: "queue", bulk: "queue", messages: 100, alarms: "high" },
+  { lane: "plain", bulk: "frame", messages: 1, alarms: "high" },
+  { lane: "split", bulk: "frame", messages: 1, alarms: "high" },
+]);
 
 /**
- * @typedef {object} Trip One message's way. Times are in seconds on the clock of `now`.
- * @property {string} name
+ * @typedef {object} Trip The way of the bulk, or of one alarm. Times are in seconds on the clock of `now`.
  * @property {boolean} urgent
  * @property {number} [sent]
- * @property {number} [plain] When it arrived in this lane.
- * @property {number} [split]
- */
-
-/**
- * @typedef {object} Course
- * @property {string} url
- * @property {number} rate Of each subscriber's link, in bytes a second.
- * @property {{user: string, password: string}} login
- * @property {string} key The User Property that names a level.
- * @property {string[]} levels Most urgent first.
+ * @property {Record<string, number | undefined>} arrived By lane.
  */
 
 export const now = () => performance.now() / 1000;
 
 /** @param {number} rate */
-export const frameSeconds = (rate) => FRAME_BYTES / rate;
+export const bulkSeconds = (rate) => BULK_BYTES / rate;
 
-/** @returns {Trip[]} The frame, then the alarms. */
-export const newTrips = () => [
-  { name: "frame", urgent: false },
-  ...Array.from({ length: ALARMS }, (_, i) => ({ name: `alarm ${i + 1}`, urgent: true })),
-];
+/** @returns {Trip[]} The bulk, then the alarms. */
+export const newTrips = () => Array.from({ length: 1 + ALARMS }, (_, i) => ({ urgent: i > 0, arrived: {} }));
 
 /**
  * Runs the race, and writes the times into the trips as they become known.
- * @param {Course} course
+ * @param {string} url
+ * @param {number} rate Of each subscriber's link, in bytes a second.
  * @param {Trip[]} trips
  */
-export async function race({ url, rate, login, key, levels }, trips) {
+export async function race(url, rate, trips) {
   const run = crypto.getRandomValues(new Uint32Array(1))[0].toString(36);
-  const prefix = `priomq/try/${run}/`;
   const thin = new URL(url);
   thin.searchParams.set("rate", String(rate));
 
@@ -62,25 +54,29 @@ export async function race({ url, rate, login, key, levels }, trips) {
     const connect = async (/** @type {string} */ role, /** @type {WebSocket} */ socket) => {
       const client = new Client(socket, fail);
       clients.push(client);
-      await client.connect(`try-${role}-${run}`, login);
+      await client.connect(`try-${role}-${run}`);
       return client;
     };
     const publisher = await connect("publisher", new WebSocket(url, "mqtt"));
-    for (const lane of LANES) {
+    for (const { lane, messages } of LANES) {
       const subscriber = await connect(lane, lane === "split" ? openSocket(thin) : new WebSocket(thin, "mqtt"));
+      let bulkLeft = Number(messages);
       subscriber.onMessage = (topic) => {
-        const trip = trips[Number(topic.slice(prefix.length))];
-        if (trip) trip[lane] ??= now();
-        if (trips.every(({ plain, split }) => plain && split)) finish();
+        const trip = trips[Number(topic.split("/").at(-1))];
+        if (trip && (trip.urgent || --bulkLeft === 0)) trip.arrived[lane] ??= now();
+        if (trips.every(({ arrived }) => Object.keys(arrived).length === LANES.length)) finish();
       };
-      await subscriber.subscribe(`${prefix}+`);
+      await subscriber.subscribe(`${run}/${lane}/+`);
     }
-    // The alarms are spread over the time that the frame is on the link.
-    const gap = frameSeconds(rate) / (trips.length + 1);
+    // The alarms are spread over the time that the bulk is on the link.
+    const gap = bulkSeconds(rate) / (trips.length + 1);
     trips.forEach((trip, i) => {
       const send = () => {
         trip.sent = now();
-        publisher.publish(prefix + i, [key, levels[trip.urgent ? 0 : levels.length - 1]], trip.urgent ? ALARM_BYTES : FRAME_BYTES);
+        for (const { lane, messages, alarms } of LANES) {
+          const [copies, level, size] = trip.urgent ? [1, alarms, ALARM_BYTES] : [messages, "low", BULK_BYTES / messages];
+          for (let copy = 0; copy < copies; copy++) publisher.publish(`${run}/${lane}/${i}`, ["priority", level], size);
+        }
       };
       timers.push(setTimeout(send, 1000 * gap * i));
     });
@@ -88,7 +84,7 @@ export async function race({ url, rate, login, key, levels }, trips) {
 
   try {
     await new Promise((finish, fail) => {
-      const late = new Error(`The race did not end in ${PATIENCE_SECONDS} s. Look at the drops above, and at the listener’s rate.`);
+      const late = new Error(`The race did not end in ${PATIENCE_SECONDS} s.`);
       timers.push(setTimeout(fail, 1000 * PATIENCE_SECONDS, late));
       start(finish, fail).catch(fail);
     });

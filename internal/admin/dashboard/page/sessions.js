@@ -1,67 +1,54 @@
-// The subscribers furthest behind, a page at a time.
-import { disconnect, getSessions } from "./api.js";
+// The subscribers furthest behind, or the clients that a search finds.
+import { deleteSession, disconnect, getSessions } from "./api.js";
 import { backlogColumns, scaled } from "./backlog.js";
-import { byId, control, element, fill, messageOf, name } from "./dom.js";
-import { count, printable } from "./format.js";
-import { table } from "./table.js";
+import { openClient } from "./detail.js";
+import { button, byId, control, element, fill, name } from "./dom.js";
+import { printable } from "./format.js";
+import { pagedTable } from "./paged.js";
 
 /** @import { Session } from "./api.js" */
 /** @import { Layout } from "./table.js" */
 
-const PAGE = 10;
-
 /** @type {Layout<Session & {largest: number}>} */
 const SESSIONS = {
   key: ({ id }) => id,
-  empty: "No client is connected, and no session is kept for one.",
+  empty: "No client to list.",
   columns: {
     Client: ({ id, user, remote, online }) => [
-      name("span", id),
-      name("small", [user !== id && user, online ? remote : "away"].filter(Boolean).join(" · ")),
+      button(name("span", id), () => openClient(id), "link"),
+      name("small", [user !== id && user, online ? remote : "offline"].filter(Boolean).join(" · ")),
     ],
     ...backlogColumns((/** @type {Session} */ session) => session.online),
     Pacing: ({ pacing, overrun }) => [pacing || "–", overrun ? element("small", "overrun", "overrun") : ""],
-    "": ({ id, online }) => (online ? disconnectButton(id) : ""),
+    // Rows move as backlogs change, so each question names the one that was hit.
+    "": ({ id, online }) =>
+      online
+        ? button("Disconnect", () => confirmed(`Disconnect “${printable(id)}”? It may connect again.`, () => disconnect(id)))
+        : button("Delete", () => confirmed(`Delete the session of “${printable(id)}”, with its subscriptions and its backlog?`, () => deleteSession(id))),
   },
 };
 
-const showRows = table(byId("sessions"), SESSIONS);
-let offset = 0;
+const list = pagedTable(byId("sessions"), SESSIONS, async (offset, limit) => {
+  const { total, sessions } = await getSessions(control("search").value, offset, limit);
+  return { total, rows: scaled(sessions) };
+});
 
-/** Fetches and shows the current page. */
-export async function refreshSessions() {
-  const asked = offset;
-  const { total, sessions } = await getSessions(asked, PAGE);
-  if (asked !== offset) return; // the page was turned meanwhile
-  if (offset > 0 && sessions.length === 0) {
-    offset = 0;
-    return refreshSessions();
-  }
-  showRows(scaled(sessions));
-  byId("pager").hidden = total <= PAGE;
-  fill(byId("page-range"), `${count(offset + 1)}–${count(offset + sessions.length)} of ${count(total)}`);
-  control("previous").disabled = offset === 0;
-  control("next").disabled = offset + PAGE >= total;
+/**
+ * @param {string} question
+ * @param {() => unknown} change
+ */
+function confirmed(question, change) {
+  if (confirm(question)) list.act(change);
 }
 
-/** @param {() => unknown} change What a button does. */
-async function act(change) {
-  fill(byId("sessions-error"));
-  try {
-    await change();
-    await refreshSessions();
-  } catch (error) {
-    fill(byId("sessions-error"), messageOf(error));
-  }
-}
+export const refreshSessions = list.refresh;
 
-byId("previous").onclick = () => act(() => (offset = Math.max(0, offset - PAGE)));
-byId("next").onclick = () => act(() => (offset += PAGE));
+const TYPING_MS = 200;
+/** @type {ReturnType<typeof setTimeout> | undefined} */
+let typing;
 
-/** @param {string} id */
-function disconnectButton(id) {
-  const button = element("button", "", "Disconnect");
-  // Rows move as backlogs change, so the question names the one that was hit.
-  button.onclick = () => confirm(`Disconnect “${printable(id)}”? It may connect again.`) && act(() => disconnect(id));
-  return button;
-}
+control("search").oninput = () => {
+  fill(byId("sessions-title"), control("search").value ? "Clients found" : "Subscribers furthest behind");
+  clearTimeout(typing);
+  typing = setTimeout(list.rewind, TYPING_MS);
+};

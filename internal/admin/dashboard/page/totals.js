@@ -73,7 +73,7 @@ export function showTotals(totals) {
   fill(
     byId("figures"),
     figure("Connections", count(totals.connections), `${count(totals.offline_sessions)} offline sessions`),
-    figure("Subscriptions", count(totals.subscriptions), `${count(totals.retained)} retained messages`),
+    figure("Subscriptions", count(totals.subscriptions), `${count(Math.max(0, totals.retained - totals.retained_sys))} retained messages`),
     figure("Queued messages", count(sum(levels.map((level) => level.queued_messages)))),
     figure("Queue memory", bytes(totals.queue_memory_bytes), `of ${bytes(totals.queue_memory_limit_bytes)}`),
     figure("On disk", bytes(totals.stored_bytes)),
