@@ -30,9 +30,11 @@ type conn struct {
 	engine  *Engine
 	link    *transport.Conn
 	serving context.Context // ends when the broker stops
+	unwatch func() bool     // stops waiting for that
 
 	// Owned by the goroutine that reads.
 	reading
+	activity   activity
 	id, user   string
 	maxLevel   string // the label that its login gave, or empty
 	assignedID bool
@@ -76,33 +78,6 @@ func newConn(ctx context.Context, e *Engine, l *transport.Conn) *conn {
 	defer c.mu.Unlock()
 	c.watchdog = time.AfterFunc(time.Until(l.ConnectBy), c.checkSilence)
 	return c
-}
-
-// run returns when there is no more to read.
-func (c *conn) run() (err error) {
-	defer c.survive(&err)
-	err = c.aside(func() error { return c.engine.mochi.EstablishConnection("", c) })
-	for err == nil {
-		switch err = c.next(); {
-		case err != nil || len(c.unfed) == 0:
-		case c.current.Kind == wire.Subscribe:
-			err = c.aside(c.decode)
-		default:
-			err = c.decode()
-		}
-	}
-	return err
-}
-
-// aside does rare work that needs a deep stack on another goroutine, so that an idle connection keeps a small one.
-func (c *conn) aside(work func() error) (err error) {
-	var working sync.WaitGroup
-	working.Go(func() {
-		defer c.survive(&err)
-		err = work()
-	})
-	working.Wait()
-	return err
 }
 
 // survive, when deferred, makes a panic end this connection alone.
@@ -236,6 +211,7 @@ func (c *conn) finish(cause error) {
 	}
 	c.link.Finish()
 	c.answers.keeper.Wait()
+	c.unwatch()
 }
 
 func (c *conn) logEnd() {

@@ -10,6 +10,7 @@ package hooks
 import (
 	"context"
 	"fmt"
+	"sync"
 	"sync/atomic"
 
 	mqtt "github.com/mochi-mqtt/server/v2"
@@ -59,6 +60,7 @@ type Engine struct {
 	room     packetRoom
 	added    atomic.Pointer[added] // nil until AddHook
 	inline   inline
+	decoders sync.Pool // of *decoder
 }
 
 // New returns an engine. It needs Close only after AddHook, Publish or Subscribe.
@@ -88,9 +90,9 @@ func (e *Engine) connectionSeverity() zerolog.Level {
 	return zerolog.DebugLevel
 }
 
-// Serve runs one connection until it or ctx ends.
+// Serve is the handler of a transport.Listener. It runs one connection until that or ctx ends.
 func (e *Engine) Serve(ctx context.Context, link *transport.Conn) {
 	c := newConn(ctx, e, link)
-	defer context.AfterFunc(ctx, func() { c.kick(&wire.Fault{Code: wire.ShuttingDown, Reason: "the broker is stopping"}) })()
-	c.finish(c.run())
+	c.unwatch = context.AfterFunc(ctx, func() { c.kick(&wire.Fault{Code: wire.ShuttingDown, Reason: "the broker is stopping"}) })
+	c.run(c.handshake())
 }

@@ -51,12 +51,10 @@ func (*hook) OnPacketRead(cl *mqtt.Client, pk packets.Packet) (packets.Packet, e
 	return packets.Packet{}, nil
 }
 
-// OnSessionEstablished keeps mochi's client as the connection's decoder, and ends
-// the rest of it. Its own loop would act on each packet again, and it keeps a
-// second goroutine for writes that it never makes.
+// OnSessionEstablished ends mochi's client. Its loop would act on each packet again,
+// and it keeps a second goroutine for writes that it never makes.
 func (*hook) OnSessionEstablished(cl *mqtt.Client, _ packets.Packet) {
 	c := connOf(cl)
-	c.decoder = cl
 	if cl.Stop(nil); c.hooked != nil {
 		c.established()
 	}

@@ -2,14 +2,12 @@ package hooks
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
 	"net"
 	"time"
 
 	mqtt "github.com/mochi-mqtt/server/v2"
-	"github.com/mochi-mqtt/server/v2/packets"
 
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/wire"
@@ -38,17 +36,16 @@ type reading struct {
 	unfed     []byte       // the part of it that mochi has yet to read
 	payload   []byte       // its payload, if mochi is not given that
 	plain     plainPublish
-	taken     bool         // the hook has taken the next packet from the inbox
-	failure   error        // that it has met in doing so
-	packets   int64        // read, and not yet in the ledger
-	ended     bool         // nothing more is to be read
-	choosing  bool         // the dispatcher is paused until the client has taken its next jobs
-	decoder   *mqtt.Client // nil until the handshake is over
-	header    packets.FixedHeader
-	reserved  int64  // of limits.packet_memory, for the packet in hand
-	unflushed int    // since the dispatchers were woken, in deliveries
-	flushFunc func() // flush, made once
-	worked    int    // since the last read or turn, in deliveries
+	taken     bool     // the hook has taken the next packet from the inbox
+	failure   error    // that it has met in doing so
+	packets   int64    // read, and not yet in the ledger
+	ended     bool     // nothing more is to be read
+	choosing  bool     // the dispatcher is paused until the client has taken its next jobs
+	decoder   *decoder // nil while the client is quiet
+	reserved  int64    // of limits.packet_memory, for the packet in hand
+	unflushed int      // since the dispatchers were woken, in deliveries
+	flushFunc func()   // flush, made once
+	worked    int      // since the last read or turn, in deliveries
 }
 
 // Read gives mochi one packet at a time, and only one that has passed wire.Check.
@@ -64,16 +61,6 @@ func (c *conn) Read(p []byte) (int, error) {
 	n := copy(p, c.unfed)
 	c.unfed = c.unfed[n:]
 	return n, nil
-}
-
-// decode has mochi decode the packet that next has taken, and call the hook with it.
-func (c *conn) decode() error {
-	c.header = packets.FixedHeader{}
-	err := c.decoder.ReadFixedHeader(&c.header)
-	if err == nil {
-		_, err = c.decoder.ReadPacket(&c.header)
-	}
-	return cmp.Or(err, c.failure)
 }
 
 // work notes a PUBLISH, and lets other connections go first once this one has had its turn.

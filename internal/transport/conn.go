@@ -27,6 +27,7 @@ type Conn struct {
 	layered   bool       // the stream adds records or frames of its own
 	traits    link.Traits
 	interrupt sync.Once
+	handler   handler // of a connection that a Listener accepted
 
 	writing sync.Mutex
 	limiter rateLimiter

@@ -98,7 +98,7 @@ func (l *Listener) Close() {
 const acceptPause = 50 * time.Millisecond
 
 // Serve runs handle for each connection, in a goroutine of its own, and closes
-// the connection afterwards. When ctx ends it waits for them all.
+// the connection afterwards, or after what it passes to Conn.Continue. When ctx ends it waits for them all.
 func (l *Listener) Serve(ctx context.Context, handle func(context.Context, *Conn)) {
 	var sockets sync.WaitGroup
 	defer sockets.Wait()
@@ -124,29 +124,43 @@ func (l *Listener) accept(ctx context.Context, socket net.Listener, handle func(
 			time.Sleep(acceptPause)
 			continue
 		}
-		handlers.Go(func() { l.serve(ctx, accepted, handle) })
+		handlers.Add(1)
+		go l.serve(ctx, accepted, handle, &handlers)
 	}
 }
 
-func (l *Listener) serve(ctx context.Context, accepted net.Conn, handle func(context.Context, *Conn)) {
-	defer func() { _ = accepted.Close() }()
-	defer l.options.Sockets.open.Add(-1)
+func (l *Listener) serve(ctx context.Context, accepted net.Conn, handle func(context.Context, *Conn), handlers *sync.WaitGroup) {
+	release := func() {
+		l.options.Sockets.open.Add(-1)
+		_ = accepted.Close()
+		handlers.Done()
+	}
+	c := l.admit(ctx, accepted)
+	if c == nil {
+		release()
+		return
+	}
+	c.handler = handler{next: func() { handle(ctx, c) }, release: release}
+	c.runHandler()
+}
+
+// admit counts a connection as open, and returns nil if it is refused.
+func (l *Listener) admit(ctx context.Context, accepted net.Conn) *Conn {
 	if l.options.Sockets.open.Add(1) > l.options.Sockets.Limit {
 		l.refused(accepted.RemoteAddr(), errors.New("too many open connections; see limits.connections"))
-		return
+		return nil
 	}
 	netpoll.Admit()
 	c, err := l.newConn(accepted)
 	if err != nil {
 		l.refused(accepted.RemoteAddr(), err)
-		return
+		return nil
 	}
 	if err := l.open(ctx, c); err != nil {
 		l.refused(c.RemoteAddr(), err)
-		return
+		return nil
 	}
-	defer c.dropFragments()
-	handle(ctx, c)
+	return c
 }
 
 func (l *Listener) newConn(accepted net.Conn) (*Conn, error) {
