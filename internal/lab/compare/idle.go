@@ -8,10 +8,17 @@ import (
 	"github.com/priomq/priomq/internal/lab/scenario"
 )
 
-// idleCase is the number of connections.
-type idleCase int
+type idleCase struct {
+	connections int
+	published   bool
+}
 
-func (c idleCase) String() string { return fmt.Sprintf("%dconn", int(c)) }
+func (c idleCase) String() string {
+	if c.published {
+		return fmt.Sprintf("%dconn/published", c.connections)
+	}
+	return fmt.Sprintf("%dconn", c.connections)
+}
 
 type idleResult struct {
 	before, after memory
@@ -19,11 +26,11 @@ type idleResult struct {
 }
 
 func runIdle(ctx context.Context, o options) error {
-	trials, err := runTrials(ctx, o, 1, []idleCase{10_000}, measureIdle)
+	trials, err := runTrials(ctx, o, 1, []idleCase{{10_000, false}, {10_000, true}}, measureIdle)
 	report := newTable("Idle connections, each with a subscription",
 		"case", "broker", "RSS before, MiB", "RSS, MiB", "kB each", "CPU before, % of a core", "CPU, % of a core")
 	for _, t := range trials {
-		r, count := t.result, float64(t.of)
+		r, count := t.result, float64(t.of.connections)
 		each := float64(r.after.current-r.before.current) / count
 		report.add(t.of.String(), t.broker, mebibytes(r.before.current), mebibytes(r.after.current), fmt.Sprintf("%.1f", each/1000),
 			share(100*r.emptyCPU), share(100*r.cpu))
@@ -47,7 +54,7 @@ func measureIdle(ctx context.Context, o options, c idleCase, broker string) (r i
 		if r.emptyCPU, err = watch(&r.before); err != nil {
 			return err
 		}
-		return scenario.Idle{Dial: p.at.local(plain), Count: int(c)}.Run(ctx, func() (err error) {
+		return scenario.Idle{Dial: p.at.local(plain), Count: c.connections, Publish: c.published}.Run(ctx, func() (err error) {
 			r.cpu, err = watch(&r.after)
 			return err
 		})

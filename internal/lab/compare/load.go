@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -10,6 +11,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"strings"
 	"time"
 
 	"github.com/priomq/priomq/internal/cli/bench"
@@ -19,6 +21,7 @@ import (
 const (
 	brokerCore = "0"
 	loadCore   = "1"
+	bothCores  = brokerCore + "," + loadCore
 )
 
 // loadOrder is handed to a second copy of this program, which can be pinned and timed on its own.
@@ -31,6 +34,8 @@ type loadOrder struct {
 
 	Transport       transport
 	Address, CAFile string
+
+	brokerCores string // as for taskset; empty is brokerCore
 }
 
 // pinned is a scenario's result, and what it cost.
@@ -49,7 +54,7 @@ func runPinned[Result any](ctx context.Context, o options, broker, settings stri
 		return run, err
 	}
 	at.extra, at.settings = order.Transport, settings
-	at.start = func(cmd *exec.Cmd) error { return startPinned(cmd, brokerCore) }
+	at.start = func(cmd *exec.Cmd) error { return startPinned(cmd, cmp.Or(order.brokerCores, brokerCore)) }
 	order.Address, order.CAFile = address(loopback, at.ports[order.Transport]), o.authority.CertFile
 	command, err := selfCommand("-load", order)
 	if err != nil {
@@ -75,13 +80,13 @@ func runPinned[Result any](ctx context.Context, o options, broker, settings stri
 	return run, err
 }
 
-func startPinned(cmd *exec.Cmd, core string) error {
+func startPinned(cmd *exec.Cmd, cores string) error {
 	taskset, err := exec.LookPath("taskset")
 	if err != nil {
 		return err
 	}
-	cmd.Path, cmd.Args = taskset, append([]string{taskset, "-c", core}, cmd.Args...)
-	cmd.Env = append(os.Environ(), "GOMAXPROCS=1")
+	cmd.Path, cmd.Args = taskset, append([]string{taskset, "-c", cores}, cmd.Args...)
+	cmd.Env = append(os.Environ(), fmt.Sprint("GOMAXPROCS=", 1+strings.Count(cores, ",")))
 	return startHere(cmd)
 }
 

@@ -60,6 +60,7 @@ var suites = []suite{
 	{"consumer", runConsumer},
 	{"burst", runBurst},
 	{"throughput", runThroughput},
+	{"cores", runCores},
 	{"tls", runTLS},
 	{"saturated", runSaturated},
 	{"events", runEvents},

@@ -87,11 +87,15 @@ func compareThroughput(ctx context.Context, o options, name, title string, cases
 }
 
 func measureThroughput(ctx context.Context, o options, c throughputCase, broker string) (throughputRun, error) {
+	return measureThroughputOn(ctx, o, c, broker, brokerCore)
+}
+
+func measureThroughputOn(ctx context.Context, o options, c throughputCase, broker, cores string) (throughputRun, error) {
 	settings := inMemory
 	if c.durable {
 		settings = onDisk
 	}
-	return runPinned[bench.ThroughputResult](ctx, o, broker, settings, loadOrder{Transport: plain, Throughput: &bench.Throughput{
+	return runPinned[bench.ThroughputResult](ctx, o, broker, settings, loadOrder{Transport: plain, brokerCores: cores, Throughput: &bench.Throughput{
 		QoS: c.qos, Publishers: c.publishers, Subscribers: c.subscribers, PayloadSize: cmp.Or(c.size, 64), Mixed: c.mixed, Persistent: c.durable, Pipeline: c.pipeline,
 		Warmup: warmup, Duration: o.durationOr(time.Second),
 	}})

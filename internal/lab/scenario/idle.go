@@ -2,6 +2,7 @@ package scenario
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 
@@ -10,8 +11,9 @@ import (
 
 // Idle holds clients that each subscribe to a topic of their own, and then say nothing.
 type Idle struct {
-	Dial  bench.Dialer
-	Count int
+	Dial    bench.Dialer
+	Count   int
+	Publish bool // each sends one small message, which nobody takes, before it falls silent
 }
 
 // Run calls meanwhile once all have subscribed. It fails if one of them gets no answer afterwards.
@@ -29,6 +31,11 @@ func (i Idle) Run(ctx context.Context, meanwhile func() error) error {
 			c.ShrinkBuffer()
 			clients[n] = c
 		}
+		if i.Publish {
+			if err := publishOnce(f, clients); err != nil {
+				return err
+			}
+		}
 		if err := meanwhile(); err != nil {
 			return err
 		}
@@ -39,4 +46,18 @@ func (i Idle) Run(ctx context.Context, meanwhile func() error) error {
 		}
 		return nil
 	})
+}
+
+func publishOnce(f *bench.Fleet, clients []*bench.Client) error {
+	const publishAtQoS0 = 0x30
+	topic := f.Topic + "/unheard"
+	body := append(binary.BigEndian.AppendUint16(nil, uint16(len(topic))), topic...)
+	body = append(body, make([]byte, 1+smallPayload)...) // no properties, and the payload
+	packet := append(binary.AppendUvarint([]byte{publishAtQoS0}, uint64(len(body))), body...)
+	for n, c := range clients {
+		if err := c.Write(packet); err != nil {
+			return fmt.Errorf("client %d of %d, publishing: %w", n+1, len(clients), err)
+		}
+	}
+	return nil
 }

@@ -43,7 +43,7 @@ func TestBystandersMatchNothing(t *testing.T) {
 func TestIdleFailsIfTheBrokerDropsAClient(t *testing.T) {
 	t.Parallel()
 	server := stockBroker(t, new(allowHook))
-	idle := Idle{Dial: overTCP(t, server), Count: 5}
+	idle := Idle{Dial: overTCP(t, server), Count: 5, Publish: true}
 	check(t, idle.Run(t.Context(), func() error { return nil }))
 	err := idle.Run(t.Context(), func() error {
 		for _, client := range server.Clients.GetAll() {
