@@ -63,7 +63,8 @@ func TestOldSuitesAndVersionsOnlyWhereNamed(t *testing.T) {
 
 func TestSmallRecordsOnRequest(t *testing.T) {
 	t.Parallel()
-	b := newBroker(t, "listeners: ['mqtt://127.0.0.1:0', {url: 'mqtts://127.0.0.1:0', "+serverTLS+"}, {url: 'wss://127.0.0.1:0', "+serverTLS+"}]")
+	const unpaced = "pacing: 'off', " + serverTLS // on a busy machine the pacer would choose smaller records still
+	b := newBroker(t, "listeners: ['mqtt://127.0.0.1:0', {url: 'mqtts://127.0.0.1:0', "+unpaced+"}, {url: 'wss://127.0.0.1:0', "+unpaced+"}]")
 	b.openssl(newCertificate + "rsa:2048")
 	b.start()
 	publish(t, b.connect(options{}), retained(on("a", strings.Repeat("x", 5000)+"the end", "")))
