@@ -70,6 +70,7 @@ func TestPubAndSubWithMosquitto(t *testing.T) {
 		"sub -t a -u ann -P wrong" + at("mqtt"): "refused the connection: Not authorized (0x87)",
 		"pub -t ann/a -n -q 1" + at("ws"):       "refused the message: Not authorized (0x87)",
 		"pub -t a -n" + at("wss"):               "name the broker's CA with --cafile",
+		"pub -t a -n -p " + ports["ws"]:         "is an HTTP port",
 		"pub -t a -n" + at("mqtts") + trust:     "no CONNACK",
 	} {
 		startCommand(t, line, "").expect(1, want)

@@ -16,13 +16,21 @@ import (
 	"github.com/priomq/priomq/internal/transport/wsclient"
 )
 
-const probeTime = 2 * time.Second
+const (
+	probeTime = 2 * time.Second
+	// probeRequest asks for a WebSocket, as Mosquitto's WebSocket port hangs up on any other request.
+	probeRequest = "GET /mqtt HTTP/1.1\r\nHost: %s\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\n" +
+		"Sec-WebSocket-Protocol: mqtt\r\nSec-WebSocket-Key: cHJpb21xIHBvcnQgdGVzdA==\r\n\r\n"
+)
 
 // checkScheme follows a failed connection. It asks the port what it speaks, and returns
 // an error that says so if that is not the URL's scheme, or else nil.
 func checkScheme(ctx context.Context, broker *url.URL, failure error) error {
 	network, isNetwork := errors.AsType[*net.OpError](failure)
 	if dial.IsUnix(broker) || ctx.Err() != nil || isNetwork && network.Op == "dial" || errors.As(failure, new(*dial.Refusal)) || viaProxy(broker) {
+		return nil
+	}
+	if errors.As(failure, new(*tls.CertificateVerificationError)) { // which comes first, whatever else is wrong
 		return nil
 	}
 	address := dial.Address(broker)
@@ -80,7 +88,7 @@ func probe(ctx context.Context, address string) (secure, web, known bool) {
 	}
 	defer func() { _ = conn.Close() }()
 	_ = conn.SetDeadline(time.Now().Add(probeTime))
-	_, _ = fmt.Fprintf(conn, "HEAD / HTTP/1.1\r\nHost: %s\r\nConnection: close\r\n\r\n", address) // the read reports any failure
+	_, _ = fmt.Fprintf(conn, probeRequest, address) // the read reports any failure
 	start := make([]byte, len("HTTP/"))
 	_, err = io.ReadFull(conn, start)
 	return secure, string(start) == "HTTP/", !errors.Is(err, os.ErrDeadlineExceeded) && !isAlert(err)
