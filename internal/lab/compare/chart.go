@@ -108,7 +108,7 @@ func (c *chart) drawDelays(delays map[string]figure) {
 func (c *chart) drawRates(rows []map[string]string) {
 	c.text(rateLeft, 30, "head", "Deliveries a second on one core")
 	c.text(rateLeft, 49, "soft", "Longer is better; 64 B; publishers : subscribers; a scale for each panel")
-	for i, of := range throughputCases {
+	for i, of := range throughputCases[:4] { // those that differ only in fan-out and QoS
 		left, rates, best := rateLeft+i*panelWidth, figuresOf(rows, of, "deliveries/s"), 1.0
 		c.text(left, rowsTop-14, "soft", fmt.Sprintf("%d : %d, QoS %d", of.publishers, of.subscribers, of.qos))
 		for _, rate := range rates {
