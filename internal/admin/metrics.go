@@ -40,7 +40,7 @@ type scrape chan<- prometheus.Metric
 func (s scrape) totals(t Totals) {
 	s.gauge("build_info", "Always 1; the label has the version.", 1, prometheus.Labels{"version": t.Version})
 	s.gauge("connections", "Clients that are connected.", t.Connections, nil)
-	s.gauge("offline_sessions", "Sessions kept for clients that are away.", t.OfflineSessions, nil)
+	s.gauge("offline_sessions", "Sessions kept for clients that are offline.", t.OfflineSessions, nil)
 	s.gauge("overrun_sessions", "Sessions whose backlog has lately built up beyond the broker.", t.OverrunSessions, nil)
 	s.gauge("subscriptions", "Subscriptions of all sessions.", t.Subscriptions, nil)
 	s.gauge("retained_messages", "Retained messages.", t.Retained, nil)

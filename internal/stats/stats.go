@@ -47,7 +47,7 @@ var reasonTable = [reasons]struct {
 	Expired:      {"expired", "its expiry interval passed while it waited", true},
 	Superseded:   {"superseded", "a newer one replaced or overtook it under a latest or state rule", true},
 	TooLarge:     {"too_large", "it exceeds the subscriber's Maximum Packet Size", false},
-	Offline:      {"offline", "QoS 0 is not kept for a subscriber that is away", true},
+	Offline:      {"offline", "QoS 0 is not kept for a subscriber that is offline", true},
 	SessionEnded: {"session_ended", "the session ended before it was delivered", true},
 	Rejected:     {"rejected", "the subscriber answered with an error", false},
 	RetainedFull: {"retained_full", "limits.retained is used up", false},

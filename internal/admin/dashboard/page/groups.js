@@ -15,7 +15,7 @@ const MEMBERS = {
   key: ({ filter, node, id }) => JSON.stringify([filter, node, id]),
   columns: {
     Group: ({ filter, first }) => (first ? name("span", filter) : ""),
-    Member: ({ id, node, tier, online }) => [name("span", id), name("small", [node, tier, online ? "" : "away"].filter(Boolean).join(" · "))],
+    Member: ({ id, node, tier, online }) => [name("span", id), name("small", [node, tier, online ? "" : "offline"].filter(Boolean).join(" · "))],
     Queue: ({ queue }) => count(queue),
     "Reserved for": ({ reserved_for }) => name("span", reserved_for || "–"),
     Numbers: ({ numbers }) => element("div", "numbers", ...Object.entries(numbers).map(number)),

@@ -25,7 +25,7 @@ const CAUSES = {
   damaged: "Its record in the store was damaged",
   expired: "It expired while it waited",
   superseded: "A newer value replaced it",
-  offline: "QoS 0, and the subscriber was away",
+  offline: "QoS 0, and the subscriber was offline",
   session_ended: "The session ended first",
   no_member: "No member of the group qualified",
   malformed: "A steering property or a report was malformed",
