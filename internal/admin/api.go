@@ -30,7 +30,9 @@ type problem struct {
 }
 
 func (s *Server) serveTotals(w http.ResponseWriter, _ *http.Request) {
-	answer(w, http.StatusOK, s.totals())
+	t := s.totals()
+	t.RetainedSys = int64(len(s.retained(sysFilter))) // no metric needs this walk
+	answer(w, http.StatusOK, t)
 }
 
 func (s *Server) serveSessions(w http.ResponseWriter, r *http.Request) {
@@ -108,15 +110,7 @@ func (s *Server) routeSession(w http.ResponseWriter, r *http.Request) {
 	r.SetPathValue("id", id)
 	switch action {
 	case "":
-		switch r.Method {
-		case http.MethodGet, http.MethodHead:
-			s.serveSession(w, r)
-		case http.MethodDelete:
-			s.serveRemoval(w, r)
-		default:
-			w.Header().Set("Allow", "GET, DELETE")
-			fail(w, http.StatusMethodNotAllowed, "use GET or DELETE here")
-		}
+		getOrDelete(s.serveSession, s.serveRemoval)(w, r)
 	case "subscriptions":
 		only(http.MethodGet, s.serveSubscriptions)(w, r)
 	case "backlog":
@@ -149,7 +143,7 @@ func (s *Server) serveDisconnect(w http.ResponseWriter, r *http.Request) {
 
 func (s *Server) serveRemoval(w http.ResponseWriter, r *http.Request) {
 	id := r.PathValue("id")
-	if !s.mayRemove(w, r, "a session") {
+	if !s.permits(w, r, "removing a session") {
 		return
 	}
 	if router.IsOwn(id) {
@@ -211,6 +205,20 @@ func only(method string, next http.HandlerFunc) http.HandlerFunc {
 			return
 		}
 		next(w, r)
+	}
+}
+
+func getOrDelete(get, remove http.HandlerFunc) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		switch r.Method {
+		case http.MethodGet, http.MethodHead:
+			get(w, r)
+		case http.MethodDelete:
+			remove(w, r)
+		default:
+			w.Header().Set("Allow", "GET, DELETE")
+			fail(w, http.StatusMethodNotAllowed, "use GET or DELETE here")
+		}
 	}
 }
 

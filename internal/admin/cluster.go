@@ -132,7 +132,7 @@ func (s *Server) serveCluster(w http.ResponseWriter, _ *http.Request) {
 }
 
 func (s *Server) serveMemberRemoval(w http.ResponseWriter, r *http.Request) {
-	if !s.mayRemove(w, r, "a node") {
+	if !s.permits(w, r, "removing a node") {
 		return
 	}
 	done := MemberRemoval{Name: strings.TrimPrefix(r.URL.Path, membersPath), Successor: r.URL.Query().Get("successor"), Voters: []string{}}

@@ -88,11 +88,6 @@ func (s *Server) private(next http.Handler) http.Handler {
 	})
 }
 
-// mayRemove answers the request itself if it may not. Where there is a token, private has checked it.
-func (s *Server) mayRemove(w http.ResponseWriter, r *http.Request, what string) bool {
-	return s.permits(w, r, "removing "+what)
-}
-
 // privileged is private for the routes that read payloads, publish or delete.
 func (s *Server) privileged(next http.HandlerFunc) http.Handler {
 	return s.private(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

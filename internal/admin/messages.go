@@ -77,15 +77,13 @@ func (q *query) filter(fallback string) string {
 		return fallback
 	case filter == "":
 		q.reject("filter: name a topic or a topic filter; in a URL, # is written %%23")
-	case len(filter) > maxFilter, !topic.ValidFilter(filter), !utf8.ValidString(filter):
+	case !topic.ValidFilter(filter):
 		q.reject("filter: %.80q is not a topic filter; + and # stand for whole segments, and # comes last", filter)
 	case strings.HasPrefix(filter, "$share/"):
 		q.reject("filter: leave out $share/GROUP/")
 	}
 	return filter
 }
-
-const maxFilter = 1<<16 - 1
 
 // Publication is a message to publish.
 type Publication struct {
@@ -119,7 +117,7 @@ func (s *Server) servePublish(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case err != nil || p.Encoding != "" && p.Encoding != asText && p.Encoding != asBase64:
 		fail(w, http.StatusBadRequest, "encoding: write text, or base64 with a payload in that form")
-	case !topic.ValidName(p.Topic) || len(p.Topic) > maxFilter:
+	case !topic.ValidName(p.Topic):
 		fail(w, http.StatusBadRequest, "topic: %.80q is empty, too long or has a wildcard", p.Topic)
 	case p.QoS > 2:
 		fail(w, http.StatusBadRequest, "qos: use 0, 1 or 2")

@@ -67,18 +67,6 @@ func (s *Server) showRetained(m *message.Message, most int) Message {
 	return s.show(m, part(m.Payload, 0, most), len(m.Payload))
 }
 
-func (s *Server) routeRetained(w http.ResponseWriter, r *http.Request) {
-	switch r.Method {
-	case http.MethodGet, http.MethodHead:
-		s.serveRetained(w, r)
-	case http.MethodDelete:
-		s.serveRetainedDeletion(w, r)
-	default:
-		w.Header().Set("Allow", "GET, DELETE")
-		fail(w, http.StatusMethodNotAllowed, "use GET or DELETE here")
-	}
-}
-
 func (s *Server) serveRetained(w http.ResponseWriter, r *http.Request) {
 	q := query{Values: r.URL.Query()}
 	offset, limit := q.span("offset", "limit")

@@ -136,7 +136,7 @@ func (s *Server) routes(ctx context.Context) http.Handler {
 	routes.Handle(groupsPath, s.private(only(http.MethodGet, s.serveGroups)))
 	routes.Handle(sessionsPath, s.private(only(http.MethodGet, s.serveSessions)))
 	routes.Handle(sessionsPath+"/", s.private(http.HandlerFunc(s.routeSession)))
-	routes.Handle(retainedPath, s.privileged(s.walking.take(s.routeRetained)))
+	routes.Handle(retainedPath, s.privileged(s.walking.take(getOrDelete(s.serveRetained, s.serveRetainedDeletion))))
 	routes.Handle(treePath, s.privileged(only(http.MethodGet, s.walking.take(s.serveTree))))
 	routes.Handle(watchPath, s.privileged(only(http.MethodGet, s.serveWatch)))
 	routes.Handle(publishPath, s.privileged(only(http.MethodPost, s.servePublish)))

@@ -67,7 +67,6 @@ func (s *Server) totals() Totals {
 		ReceivedBytes: ledger.BytesReceived.Load(), SentBytes: ledger.BytesSent.Load(),
 		Listeners: from.Listeners, PriorityKey: s.settings.Load().PriorityKey, Bridges: from.bridges(), Multicast: from.multicast(),
 	}
-	t.RetainedSys = int64(len(s.retained(sysFilter)))
 	t.Node, t.Nodes = from.nodes()
 	t.Groups, t.GroupMembers, t.ReservedMembers = s.groups.count()
 	if from.Store != nil {
