@@ -33,14 +33,13 @@ func (p Policy) access(id, user string, grant auth.Grant) *auth.Access {
 const sessionsPerLock = 256
 
 // Policy returns the one in force, which SetPolicy replaces and never changes.
-func (r *Router) Policy() *Policy { return r.inForce.Load() }
+func (r *Router) Policy() *Policy { return r.policy.Load() }
 
 // SetPolicy applies a policy to all sessions, and to the messages that wait for them.
 func (r *Router) SetPolicy(policy Policy) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.policy = policy
-	r.inForce.Store(&policy)
+	r.policy.Store(&policy)
 	r.groups.SetAccess(policy.access)
 	done := 0
 	for _, s := range r.sessions { // one that is added meanwhile has the new policy
@@ -56,10 +55,10 @@ func (r *Router) SetPolicy(policy Policy) {
 // authorize gives a session the access of its user and its grant. The caller holds mu.
 func (r *Router) authorize(s *Session) {
 	// A client whose listener a reload has given another access file keeps its rules until it is disconnected for that.
-	if IsOwn(s.id) || s.client != nil && r.policy.Realms.Outdated(s.client.listener, s.grant) {
+	if IsOwn(s.id) || s.client != nil && r.Policy().Realms.Outdated(s.client.listener, s.grant) {
 		return
 	}
-	access := r.policy.access(s.id, s.user, s.grant)
+	access := r.Policy().access(s.id, s.user, s.grant)
 	if s.access.Swap(access) != access {
 		s.queue.Recheck(access.MayRead)
 	}
@@ -84,7 +83,7 @@ func (r *Router) Restricted(grant auth.Grant) bool {
 // gives way only to one who may read all that its subscriptions bring it.
 func (r *Router) MayTake(id, user string, grant auth.Grant) bool {
 	r.mu.Lock()
-	s, policy, owner, owners := r.sessions[id], r.policy, user, grant
+	s, policy, owner, owners := r.sessions[id], r.Policy(), user, grant
 	if s != nil {
 		owner, owners = s.user, s.grant
 	}

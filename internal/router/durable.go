@@ -13,7 +13,7 @@ func (r *Router) Restore(disk *store.Store, contents *store.Contents, claim func
 	r.disk = disk
 	r.retained.Restore(disk, contents.Retained)
 	for _, m := range contents.Retained {
-		observeState(m)
+		ObserveState(m)
 	}
 
 	// Clients that were connected when the broker died left by the end of its lease.

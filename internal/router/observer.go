@@ -1,8 +1,6 @@
 package router
 
 import (
-	"time"
-
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/store"
@@ -45,7 +43,7 @@ func (r *Router) willSent(id string, m *message.Message, retention int) {
 
 func (r *Router) ended(s *Session) {
 	if o := r.Observer(); o != nil {
-		o.SessionEnded(s.id, s.user, s.expiry > 0 && s.expiry != Forever && time.Since(s.left) >= seconds(s.expiry))
+		o.SessionEnded(s.id, s.user, s.expiry > 0 && s.expired())
 	}
 }
 

@@ -17,9 +17,6 @@ func (r *Router) Observer() Observer {
 	return nil
 }
 
-// ObserveState makes later state messages count as newer than one that the Log has brought.
-func ObserveState(m *message.Message) { observeState(m) }
-
 // JudgeWill returns a stored will at the level that it may have now, and tells whether it may be sent.
 // It returns the same message if the level stays.
 func (p *Policy) JudgeWill(h *store.Header) (will *message.Message, allowed bool) {

@@ -63,7 +63,7 @@ func (p *Publisher) Backfill(m *message.Message) {
 	if p.Stage != nil && !p.Stage.Retains(m) || !p.roomToRetain(m) {
 		return
 	}
-	observeState(m)
+	ObserveState(m)
 	newer := p.router.states.newerThan(m)
 	old, known := store.Get(m.Topic)
 	removes := known && len(old.Payload) > 0 && !old.Expired(time.Now())

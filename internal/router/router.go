@@ -46,15 +46,14 @@ type Router struct {
 	disk      *store.Store           // nil without storage
 	extension Extension              // or nil
 	log       Log                    // or nil
-	inForce   atomic.Pointer[Policy] // for those who do not hold mu
+	policy    atomic.Pointer[Policy] // replaced under mu, and read without it
 	observer  atomic.Pointer[Observer]
 
 	mu         sync.Mutex
 	sessions   map[string]*Session
 	online     int
 	mostOnline int
-	held       int // own sessions that are open, which are neither online nor offline
-	policy     Policy
+	held       int       // own sessions that are open, which are neither online nor offline
 	own        Publisher // for wills and the broker's own messages
 	lease      lease
 	heldWills  map[string]heldWill // by client id; nil unless HoldWills was called
@@ -69,7 +68,7 @@ func New(limits Limits, pool *control.Pool, ledger *stats.Ledger) *Router {
 		Reservation: limits.Reservation, Pool: pool, Ledger: ledger, ReadLock: r.index.wide.RLocker,
 	})
 	r.memory = memory.NewBudget(limits.SessionMemory)
-	r.inForce.Store(new(Policy))
+	r.policy.Store(new(Policy))
 	r.own.init(r)
 	r.own.Jobs = r.groups.NewBalancer(&r.own.Batch, r.index.wide.RLocker()) // it closes whole backlogs
 	return r
@@ -135,7 +134,7 @@ func (r *Router) Connect(hello Hello) (c *Client, resumed bool, refusal *wire.Fa
 	}
 	switch {
 	case IsOwn(hello.ID):
-	case r.policy.Realms.Outdated(hello.Listener, hello.Grant):
+	case r.Policy().Realms.Outdated(hello.Listener, hello.Grant):
 		return nil, false, &wire.Fault{Code: wire.Busy, Reason: "the access rules have changed during the login; try again"}
 	case r.online >= r.limits.Connections:
 		return nil, false, &wire.Fault{Code: wire.Busy, Reason: "the broker is at limits.connections"}

@@ -30,8 +30,8 @@ func orderState(m *message.Message) {
 	}
 }
 
-// observeState ensures that later messages count as newer than one that was timed by another clock.
-func observeState(m *message.Message) {
+// ObserveState ensures that later messages count as newer than one that was timed by another clock.
+func ObserveState(m *message.Message) {
 	for last := lastState.Load(); m.State && last < m.Received.UnixNano(); last = lastState.Load() {
 		lastState.CompareAndSwap(last, m.Received.UnixNano())
 	}
@@ -99,10 +99,7 @@ func (t *stateTable) note(m *message.Message, routed int64) (newest bool) {
 
 // routeState is Route for a state message, whose topic is locked.
 func (p *Publisher) routeState(m *message.Message, answerable bool) wire.Code {
-	store := p.router.retained
-	store.Lock()
-	held, ok := store.Get(m.Topic)
-	store.Unlock()
+	held, ok := p.router.lastRetained(m.Topic)
 	if m.Retain && answerable && !p.router.CanRetain(m) { // one that is refused supersedes nothing
 		p.router.ledger.Drop(stats.RetainedFull, m.Level, m.Sender)
 		return wire.QuotaExceeded
@@ -112,7 +109,7 @@ func (p *Publisher) routeState(m *message.Message, answerable bool) wire.Code {
 	if ok && held.State && held.Received.UnixNano() > m.Received.UnixNano() || !states.note(m, math.MaxInt64) {
 		return p.supersede(m)
 	}
-	observeState(m)
+	ObserveState(m)
 	defer func() { states.note(m, time.Now().UnixNano()) }()
 	if m.Retain {
 		return p.routeRetained(m, answerable)

@@ -31,7 +31,7 @@ func (t Table) All() iter.Seq[*Session] { return maps.Values(t.router.sessions) 
 
 // Allows tells whether a login may resume a session.
 func (t Table) Allows(s *Session, user string, grant auth.Grant) bool {
-	policy := &t.router.policy
+	policy := t.router.Policy()
 	return !policy.Owned || s.user == user && policy.Realms.SameOwner(user, s.grant, grant)
 }
 

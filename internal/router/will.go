@@ -37,10 +37,10 @@ func (r *Router) keepWill(s *Session) {
 
 func (r *Router) publishWill(s *Session) {
 	m := s.will.Message
-	m.Received, m.Lossless, s.will = time.Now(), false, nil              // nobody can be held back
-	m.Level = max(m.Level, r.policy.Ceiling(s.user, s.grant.MaxLevel())) // it may have been lowered since the CONNECT
-	if orderState(&m); r.policy.Classifier != nil {
-		stamp(&m, r.policy.Classifier)
+	m.Received, m.Lossless, s.will = time.Now(), false, nil                // nobody can be held back
+	m.Level = max(m.Level, r.Policy().Ceiling(s.user, s.grant.MaxLevel())) // it may have been lowered since the CONNECT
+	if orderState(&m); r.Policy().Classifier != nil {
+		stamp(&m, r.Policy().Classifier)
 	}
 	r.ledger.Levels[m.Level].Received.Add(1)
 	r.own.Retention = 0
