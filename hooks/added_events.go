@@ -53,10 +53,10 @@ func startEvents(a *added) *events {
 
 func (e *events) stop() {
 	e.cancel()
-	awaitStop(e.running.Wait)
+	awaitAtMost(stopWait, e.running.Wait)
 }
 
-func awaitStop(wait func()) {
+func awaitAtMost(limit time.Duration, wait func()) {
 	stopped := make(chan struct{})
 	go func() {
 		wait()
@@ -64,7 +64,7 @@ func awaitStop(wait func()) {
 	}()
 	select {
 	case <-stopped:
-	case <-time.After(stopWait):
+	case <-time.After(limit):
 	}
 }
 

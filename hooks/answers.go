@@ -94,15 +94,7 @@ func (c *conn) awaitLastAnswers() {
 		keeper.Wait()
 		return
 	}
-	kept := make(chan struct{})
-	go func() {
-		keeper.Wait()
-		close(kept)
-	}()
-	select {
-	case <-kept:
-	case <-time.After(lastAnswerWait):
-	}
+	awaitAtMost(lastAnswerWait, keeper.Wait)
 }
 
 // handOver must follow the replies that precede the promises.

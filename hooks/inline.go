@@ -68,7 +68,7 @@ func (in *inline) close() {
 	for _, s := range subscribers {
 		handlers = append(handlers, s.close())
 	}
-	awaitStop(func() {
+	awaitAtMost(stopWait, func() {
 		for _, returned := range handlers {
 			<-returned
 		}
@@ -109,9 +109,14 @@ func (e *Engine) Publish(pk packets.Packet) error {
 			return err
 		}
 	}
+	return e.publishInline(m, pk.PacketID)
+}
+
+// publishInline routes a message, and tells the added hooks of it.
+func (e *Engine) publishInline(m *message.Message, packetID uint16) error {
 	retention, err := e.routeInline(m)
-	if err == nil && a != nil && a.follow(m) {
-		_ = e.contain(cl.ID, func() { a.published(cl, m, pk.PacketID, retention) })
+	if a, cl := e.added.Load(), e.inline.client; err == nil && a != nil && a.follow(m) {
+		_ = e.contain(cl.ID, func() { a.published(cl, m, packetID, retention) })
 	}
 	return err
 }

@@ -19,7 +19,7 @@ func (o Operator) Publish(draft *message.Message, label string) (*message.Messag
 	if err != nil {
 		return nil, err
 	}
-	return m, o.route(m)
+	return m, o.Engine.publishInline(m, 0)
 }
 
 // Unretain removes a retained message as a client would, with an empty one. That is labelled
@@ -30,7 +30,7 @@ func (o Operator) Unretain(old *message.Message) error {
 		return err
 	}
 	m.Topic = old.Topic // its end may look like a label
-	return o.route(m)
+	return o.Engine.publishInline(m, 0)
 }
 
 func (o Operator) classify(draft *message.Message, label string) (*message.Message, error) {
@@ -42,13 +42,4 @@ func (o Operator) classify(draft *message.Message, label string) (*message.Messa
 		o.Engine.relabel(&pk, label)
 	}
 	return o.Engine.inlineMessage(&pk, time.Now())
-}
-
-func (o Operator) route(m *message.Message) error {
-	e := o.Engine
-	retention, err := e.routeInline(m)
-	if a, cl := e.added.Load(), e.inline.client; err == nil && a != nil && a.follow(m) {
-		_ = e.contain(cl.ID, func() { a.published(cl, m, 0, retention) })
-	}
-	return err
 }

@@ -2,14 +2,11 @@ package main
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"strings"
 	"time"
 
-	"github.com/rs/zerolog"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
@@ -100,7 +97,7 @@ func (f workFlags) run(command *cobra.Command, args []string) error {
 	if w.TLSConfig, err = f.client.TLS.Load(); err != nil {
 		return err
 	}
-	w.Logger = slog.New(untimed{zerolog.NewSlogHandler(logs.New("info", "auto", command.ErrOrStderr()))})
+	w.Logger = logs.ForHooks(logs.New("info", "auto", command.ErrOrStderr()))
 	outliveLogReader()
 	switch ctx := command.Context(); {
 	case f.stream:
@@ -172,12 +169,4 @@ func parseTimeout(text string) (time.Duration, error) {
 		return 0, fmt.Errorf("--timeout is %.80q; write it like 500ms, 30s or 2m", text)
 	}
 	return timeout, nil
-}
-
-// untimed leaves the time to the logger, which adds its own.
-type untimed struct{ slog.Handler }
-
-func (h untimed) Handle(ctx context.Context, record slog.Record) error {
-	record.Time = time.Time{}
-	return h.Handler.Handle(ctx, record)
 }

@@ -69,7 +69,7 @@ func (b ByPassword) Check(ctx context.Context, claim Claim) (*Login, *wire.Fault
 		return nil, tooManyLogins
 	case ok:
 		return &Login{Method: "password", User: claim.User}, nil
-	case b.Passwords.users[claim.User] == nil:
+	case !b.Passwords.Has(claim.User):
 		return nil, Unknown
 	default:
 		return nil, wrongPassword

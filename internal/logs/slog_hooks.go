@@ -8,7 +8,7 @@ import (
 	"github.com/rs/zerolog"
 )
 
-// ForHooks returns the logger to hand to a program's own hooks. Their records keep their levels and values.
+// ForHooks returns the logger to hand to a program's own hooks, or to a worker. Their records keep their levels and values.
 func ForHooks(logger zerolog.Logger) *slog.Logger {
 	return slog.New(timelessHandler{zerolog.NewSlogHandler(logger)})
 }

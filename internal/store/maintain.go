@@ -117,7 +117,7 @@ func CheckFile(path string, options Options) (*Report, error) {
 		return nil, err
 	}
 	if s.report.Count == 0 {
-		if err := opens(path, options); errors.As(err, new(damagedError)) {
+		if err := opens(path, options); IsDamage(err) {
 			s.report.add("%v", errors.Unwrap(err))
 		} else if err != nil {
 			return nil, err

@@ -74,7 +74,7 @@ func (s *Store) load() (*Contents, error) {
 	}
 	// The whole file is checked read-only, before anything could write to it.
 	contents, err = s.inspect(s.path())
-	if s.options.Repair && errors.As(err, new(damagedError)) {
+	if s.options.Repair && IsDamage(err) {
 		if err = s.repair(func() {}); err == nil {
 			contents, err = s.inspect(s.path())
 		}

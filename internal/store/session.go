@@ -88,7 +88,7 @@ func readHeaderBeforeWill(r *reader) Header {
 
 // hasGrant tells whether a record is a header that format 1 cannot hold.
 func hasGrant(key, sealed []byte) bool {
-	if key[0] != kindSession || len(key) != sessionPrefixSize+1 || key[sessionPrefixSize] != partHeader {
+	if len(key) != sessionPrefixSize+1 || !isHeader(key) {
 		return false
 	}
 	r := unseal(key, sealed)

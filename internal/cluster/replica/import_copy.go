@@ -175,14 +175,10 @@ type copies map[uint64][]uint64
 var copySeed = maphash.MakeSeed()
 
 func hashOf(d message.Delivery) uint64 {
-	var share string
-	if d.Via != nil {
-		share = d.Via.Share
-	}
 	return maphash.Bytes(copySeed, d.Payload) + maphash.Comparable(copySeed, struct {
 		sender, topic, share string
 		received             int64
-	}{d.Sender, d.Topic, share, d.Received.UnixNano()})
+	}{d.Sender, d.Topic, shareOf(d), d.Received.UnixNano()})
 }
 
 func (r *Replica) copiesIn(session *machine.Resumption) (copies, error) {

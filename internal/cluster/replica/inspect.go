@@ -28,4 +28,7 @@ func (r *Replica) Excerpt(id string, level, most int) control.Excerpt {
 }
 
 // NodeOf returns the node to which the log has a client connected, or "".
-func (r *Replica) NodeOf(id string) string { return r.machine().Describe(id).Node }
+func (r *Replica) NodeOf(id string) string {
+	_, holder := r.machine().Header(id)
+	return holder.Node
+}

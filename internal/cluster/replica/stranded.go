@@ -121,7 +121,7 @@ func (r *Replica) movePage(b *machine.JobQueue, level int, s *search) bool {
 	for i, d := range waiting {
 		job := jobs[i]
 		if job == nil && b.Ended {
-			if id := r.Holder(d.Via.Share, d.Message, nil); id != "" && r.machine().Describe(id).Node == "" {
+			if id := r.Holder(d.Via.Share, d.Message, nil); id != "" && r.NodeOf(id) == "" {
 				job = &group.Job{Delivery: d.Delivery, Share: d.Via.Share, Member: id}
 			}
 		}

@@ -35,7 +35,7 @@ func (p Peer) AppendPartialAck(b []byte, kind byte, id uint16, dropped int) []by
 	if p.Version < V5 || p.Terse {
 		return p.AppendAck(b, kind, id, Success, "")
 	}
-	property := AppendString(AppendString([]byte{propUser}, "dropped"), strconv.Itoa(dropped))
+	property := AppendUserProperty(nil, "dropped", strconv.Itoa(dropped))
 	return p.appendOptional(b, kind<<4, []byte{byte(id >> 8), byte(id), byte(Success)}, property)
 }
 
