@@ -58,8 +58,11 @@ func leaveBacklog(n *node, jobs int) {
 	}
 }
 
+// The first window of such a backlog holds two jobs, and QoS 2 that has begun never moves [MQTT-4.8.2-5].
+const begun = 2
+
 func TestJobsOnDiskLeaveAMemberThatUnsubscribes(t *testing.T) {
-	const jobs, begun = 60, 2 // the first window holds two jobs, and QoS 2 that has begun never moves
+	const jobs = 60
 	for _, stays := range []router.Hello{persistent("stays"), clean("stays")} {
 		withNode(t, setup{folder: t.TempDir()}, func(t *testing.T, n *node) {
 			leaveBacklog(n, jobs)
@@ -106,13 +109,19 @@ func TestJobsOnDiskOutliveASessionThatHasUnsubscribed(t *testing.T) {
 		leaveBacklog(n, jobs)
 		n.connect(persistent("stays"), "$share/g/jobs").disconnect()
 		leaves := n.connect(persistent("leaves"))
+		sleep(time.Millisecond) // else it is open how much of the first window has begun
 		leaves.Unsubscribe("$share/g/jobs")
 		leaves.Wakes.Flush()
 		leaves.disconnect()
 		sleep(time.Second)
 		n.connect(clean("leaves"))
 		sleep(time.Second)
-		expectNumbered(t, n.connect(persistent("stays")).receive(), "jobs", jobs)
+		moved := n.connect(persistent("stays")).receive()
+		expectSame(t, "the jobs moved", len(moved), jobs-begun)
+		for i, d := range moved {
+			expectSame(t, "the next job", strings.TrimSpace(d.Payload), strconv.Itoa(begun+i))
+		}
+		expectSame(t, "the drops, with the other messages", n.dropped(stats.SessionEnded), begun+jobs)
 	})
 }
 
