@@ -8,9 +8,10 @@ import (
 
 const (
 	batchBytes = 256 << 10
-	// window is how many batches may be on their way. What comes meanwhile forms the next, so batches need no timer.
+	// window is how many batches with ordinary commands may be on their way. What comes meanwhile
+	// forms the next, so batches need no timer. Urgent batches do not count, or a stream of alarms would shut it.
 	window = 2
-	// urgentWindow is the same for a batch with an urgent command.
+	// urgentWindow is how many batches of any kind may be ahead of an urgent command.
 	urgentWindow = 8
 	// commandBytes is about what a command takes, without its message.
 	commandBytes = 64
@@ -34,6 +35,7 @@ func (p *proposal) size() int { return commandBytes + p.bytes }
 type proposals struct {
 	urgent, waiting []proposal
 	sealed          [][]proposal // the batches after the one that was applied last
+	ordinary        []uint64     // the numbers of those among them that have ordinary commands
 	applied         uint64
 	submitted       int    // how many of the sealed ones the leader should have
 	bytes           int    // of all
@@ -69,8 +71,9 @@ func (q *proposals) seal() bool {
 	if len(q.sealed) < urgentWindow {
 		batch = take(&q.urgent, &room)
 	}
-	if len(q.sealed) < window {
+	if len(q.ordinary) < window && len(q.waiting) > 0 && room > 0 {
 		batch, q.seals = append(batch, take(&q.waiting, &room)...), q.seals+1
+		q.ordinary = append(q.ordinary, q.applied+uint64(len(q.sealed))+1)
 	}
 	if len(batch) > 0 {
 		q.sealed = append(q.sealed, batch)
@@ -98,6 +101,9 @@ func (q *proposals) settle() []proposal {
 	batch := q.sealed[0]
 	q.sealed[0], q.sealed = nil, q.sealed[1:]
 	q.applied, q.submitted = q.applied+1, max(q.submitted-1, 0)
+	if len(q.ordinary) > 0 && q.ordinary[0] == q.applied {
+		q.ordinary = q.ordinary[1:]
+	}
 	for i := range batch {
 		q.bytes -= batch[i].size()
 	}

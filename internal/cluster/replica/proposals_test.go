@@ -48,14 +48,23 @@ func TestUrgentCommandsPassAFullWindow(t *testing.T) {
 	q.settle()
 	q.settle()
 	q.add(named("V"), true)
-	same(t, drain(&q), "4:Vc")
+	same(t, drain(&q), "4:Vc 5:d")
 	q.rewind()
-	same(t, drain(&q), "3:U 4:Vc")
-	q.settle()
-	same(t, drain(&q), "5:d")
-	q.settle()
-	q.settle()
+	same(t, drain(&q), "3:U 4:Vc 5:d")
+	for range 3 {
+		q.settle()
+	}
 	same(t, q.bytes, 0)
+}
+
+func TestStreamOfUrgentCommandsLeavesTheWindowOpen(t *testing.T) {
+	var q proposals
+	for _, name := range "UVW" {
+		q.add(named(string(name)), true)
+		drain(&q)
+	}
+	q.add(named("a"), false)
+	same(t, drain(&q), "4:a")
 }
 
 func TestAbandonedCommandsAreNeverSubmittedAgain(t *testing.T) {
