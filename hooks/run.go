@@ -47,6 +47,9 @@ func (c *conn) readUntilQuiet() (err error) {
 		if err != nil {
 			return err
 		}
+		if c.drained() {
+			c.returnDecoder() // the next connection finds it in the processor's cache
+		}
 	}
 	c.forgetPacket()
 	c.returnDecoder()
