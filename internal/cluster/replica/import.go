@@ -93,9 +93,7 @@ func (im *importer) run(sessions []*router.Unreplicated) {
 	}
 	im.await(func() []string {
 		if !im.machine().HasImported(im.options.Name) {
-			var c copier
-			c.propose(im.Replica, &machine.Imported{Voters: voters}, 0, nil)
-			_ = c.wait(im.ctx) // it is tried again
+			_ = im.carryOut(im.ctx, &machine.Imported{Voters: voters}) // it is tried again
 		}
 		return slices.DeleteFunc(slices.Clone(voters), im.machine().HasImported)
 	})

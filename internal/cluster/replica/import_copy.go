@@ -1,8 +1,6 @@
 package replica
 
 import (
-	"context"
-	"errors"
 	"hash/maphash"
 	"maps"
 	"math"
@@ -15,62 +13,11 @@ import (
 	"github.com/priomq/priomq/internal/store"
 )
 
-const (
-	importPageBytes = 128 << 10
-	// importWindow bounds the bytes that are on their way into the log.
-	importWindow = 2 << 20
-)
-
-var errContested = errors.New("another node or a client has taken a session meanwhile")
-
-// copier proposes commands, and waits for them together.
-type copier struct {
-	answers []chan error
-	bytes   int
-}
-
-func (c *copier) propose(r *Replica, command machine.Command, bytes int, applied func(*machine.Outcome)) {
-	answer := make(chan error, 1)
-	c.answers, c.bytes = append(c.answers, answer), c.bytes+bytes
-	r.propose(proposal{command: command, bytes: bytes, abandoned: func(bool) { answer <- errNoQuorum }, applied: func(o *machine.Outcome) {
-		if o.Stale {
-			answer <- errContested
-			return
-		}
-		if applied != nil {
-			applied(o)
-		}
-		answer <- nil
-	}})
-}
-
-func (c *copier) wait(ctx context.Context) error {
-	answers := c.answers
-	*c = copier{}
-	for _, answer := range answers {
-		select {
-		case err := <-answer:
-			if err != nil {
-				return err
-			}
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-	return nil
-}
-
-// keepPace waits if the window is full.
-func (c *copier) keepPace(ctx context.Context) error {
-	if c.bytes < importWindow {
-		return nil
-	}
-	return c.wait(ctx)
-}
+const importPageBytes = 128 << 10
 
 // copySessions returns nil once the log has all of some detached sessions.
 func (r *Replica) copySessions(sessions []*router.Unreplicated) error {
-	var c copier
+	var c awaited
 	targets := make([]*machine.Resumption, len(sessions))
 	for i, s := range sessions {
 		bytes := machine.Cost(&s.Header) + 2*int64(len(s.Unreleased))
@@ -110,7 +57,7 @@ func (r *Replica) copySessions(sessions []*router.Unreplicated) error {
 }
 
 // copyQueue proposes those of a session's messages that its copy lacks.
-func (r *Replica) copyQueue(c *copier, from *router.Unreplicated, to *machine.Resumption) error {
+func (r *Replica) copyQueue(c *awaited, from *router.Unreplicated, to *machine.Resumption) error {
 	if from.LastOrder == 0 {
 		return nil
 	}

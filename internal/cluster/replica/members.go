@@ -49,6 +49,8 @@ func (r *Replica) RemoveMember(node, successor string) error {
 		}
 	}
 	last, _ := r.machine().Node(node)
-	_, err := r.carryOut(&machine.Down{Node: node, Run: last.Run, Forget: true})
-	return err
+	if err := r.carryOut(r.ctx, &machine.Down{Node: node, Run: last.Run, Forget: true}); !errors.Is(err, errStale) {
+		return err
+	}
+	return nil // the log does not know that run
 }

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"context"
 	"math/rand/v2"
 	"time"
 
@@ -164,10 +165,7 @@ func (r *Replica) startRun() {
 
 // flush waits, for a bounded time, until the commands so far are applied here.
 func (r *Replica) flush(limit time.Duration) {
-	done := make(chan struct{})
-	r.propose(proposal{command: &machine.Check{}, applied: func(*machine.Outcome) { close(done) }, abandoned: func(bool) { close(done) }})
-	select {
-	case <-done:
-	case <-time.After(limit):
-	}
+	ctx, cancel := context.WithTimeout(context.Background(), limit)
+	defer cancel()
+	_ = r.carryOut(ctx, &machine.Check{})
 }

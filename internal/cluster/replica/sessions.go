@@ -68,9 +68,6 @@ func describeOffline(id string, backlog *machine.Backlog, status *router.Session
 	*status = router.SessionStatus{Status: control.Status{Levels: levels}, ID: id, User: backlog.User, Stored: backlog.Bytes, Subscriptions: backlog.Subscriptions}
 }
 
-// ErrUnconfirmed is in the error of an operator's change that the cluster has not confirmed. It is safe to repeat.
-var ErrUnconfirmed = errors.New("the change is not confirmed")
-
 // Remove implements router.Inventory. It ends a persistent session wherever its client is connected.
 func (r *Replica) Remove(id string) (found bool, err error) {
 	if _, held := r.importer.held.Load(id); held {
@@ -85,7 +82,7 @@ func (r *Replica) Remove(id string) (found bool, err error) {
 	defer r.ids.lock(id)()
 	for range mostTries {
 		// This copy may be behind, and lacks the end of a connection that has just left.
-		if _, err := r.carryOut(&machine.Check{}); err != nil {
+		if err := r.carryOut(r.ctx, &machine.Check{}); err != nil {
 			return false, err
 		}
 		if !r.machine().Backlog(id, &backlog) {
@@ -93,7 +90,7 @@ func (r *Replica) Remove(id string) (found bool, err error) {
 		}
 		switch found = true; backlog.Node {
 		case "":
-			if stale, err := r.carryOut(&machine.Delete{Epoch: backlog.Epoch}); !stale {
+			if err := r.carryOut(r.ctx, &machine.Delete{Epoch: backlog.Epoch}); !errors.Is(err, errStale) {
 				return true, err
 			}
 		case r.options.Name:
@@ -103,18 +100,4 @@ func (r *Replica) Remove(id string) (found bool, err error) {
 		}
 	}
 	return true, fmt.Errorf("%w: the client keeps connecting, or its node does not answer; try again in ten seconds", ErrUnconfirmed)
-}
-
-// carryOut waits until a command is applied here, or is given up for want of a quorum.
-func (r *Replica) carryOut(command machine.Command) (stale bool, err error) {
-	done := make(chan error, 1)
-	r.propose(proposal{
-		command:   command,
-		applied:   func(o *machine.Outcome) { stale = o.Stale; done <- nil },
-		abandoned: func(bool) { done <- fmt.Errorf("%w: %s", ErrUnconfirmed, noQuorumReason) },
-	})
-	if err := <-done; err != nil {
-		return false, err
-	}
-	return stale, nil
 }

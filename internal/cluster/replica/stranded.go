@@ -81,7 +81,7 @@ func (r *Replica) advance(epoch uint64, s *search) bool {
 	}
 	switch s.whole = true; {
 	case b.Ended && (!slices.ContainsFunc(s.left, r.hasMembers) || time.Since(s.moved) > endedPatience):
-		r.commitAll([]proposal{{command: &machine.Delete{Epoch: epoch}}})
+		_ = r.carryOut(r.ctx, &machine.Delete{Epoch: epoch}) // or the next search tries again
 	case len(s.left) > 0 && s.restart.IsZero():
 		s.restart = began.Add(tickPause + idleFactor*s.took)
 	}
@@ -116,7 +116,7 @@ func (r *Replica) movePage(b *machine.JobQueue, level int, s *search) bool {
 	if !ok {
 		return false
 	}
-	var moves []proposal
+	var moves awaited
 	seen, next := b.Moved, rand.Uint64N(1<<62)+1
 	for i, d := range waiting {
 		job := jobs[i]
@@ -128,13 +128,14 @@ func (r *Replica) movePage(b *machine.JobQueue, level int, s *search) bool {
 		if job != nil {
 			defer job.Settle()
 			move := &machine.Move{Epoch: b.Epoch, Seen: seen, Next: next, Order: d.Order, Delivery: d.Delivery, To: r.choice(job)}
-			moves, seen, next = append(moves, proposal{command: move, bytes: d.Cost()}), next, next+1
+			moves.propose(r, move, d.Cost(), nil)
+			seen, next = next, next+1
 		} else if !slices.Contains(s.left, d.Via.Share) {
 			s.left = append(s.left, d.Via.Share)
 		}
 	}
-	if len(moves) > 0 {
-		if !r.commitAll(moves) {
+	if len(moves.answers) > 0 {
+		if moves.wait(r.ctx) != nil {
 			return false
 		}
 		s.moved = time.Now()
@@ -162,21 +163,4 @@ func (r *Replica) readJobs(b *machine.JobQueue, span message.Span, level int) (j
 		jobs = append(jobs, d)
 	}
 	return jobs, through, err
-}
-
-// commitAll proposes commands, and tells whether the last has been carried out.
-func (r *Replica) commitAll(all []proposal) bool {
-	done := make(chan bool, 1)
-	for i, p := range all {
-		if p.abandoned = func(bool) {}; i == len(all)-1 {
-			p.applied, p.abandoned = func(o *machine.Outcome) { done <- !o.Stale }, func(bool) { done <- false }
-		}
-		r.propose(p)
-	}
-	select {
-	case ok := <-done:
-		return ok
-	case <-r.ctx.Done():
-		return false
-	}
 }

@@ -50,7 +50,7 @@ type Connect struct {
 	Tier       string // of the node
 }
 
-// Check changes nothing. It is stale if a connection has lost its session.
+// Check changes nothing. It is stale if it names a connection that has lost its session.
 type Check struct{ Epoch uint64 }
 
 // Leave ends a connection.

@@ -187,7 +187,11 @@ func (c *Connect) apply(m *Machine) {
 	m.outcome.Session = s
 }
 
-func (c *Check) apply(m *Machine) { m.heldBy(c.Epoch) }
+func (c *Check) apply(m *Machine) {
+	if c.Epoch != 0 {
+		m.heldBy(c.Epoch)
+	}
+}
 
 func (l *Leave) apply(m *Machine) {
 	if s := m.heldBy(l.Epoch); s != nil {
