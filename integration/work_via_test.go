@@ -45,9 +45,9 @@ func TestViaHoldsTheBacklogBack(t *testing.T) {
 	w := newWorkshop(t, "")
 	f := w.newFlow()
 	w.hire("--via flow --concurrency 2")
-	w.ask("1", "where", "free>0", "camera", "7")
+	w.ask("1", "where", "free>0", "only", "gpu>0", "only", "cars")
 	first := f.expectJob("1")
-	if want := []packets.UserProperty{{Key: "camera", Val: "7"}, {Key: "job-topic", Val: "jobs"}}; !slices.Equal(first.User, want) {
+	if want := []packets.UserProperty{{Key: "only", Val: "cars"}, {Key: "job-topic", Val: "jobs"}}; !slices.Equal(first.User, want) {
 		t.Errorf("the job has %v, want %v", first.User, want)
 	}
 	w.ask("2", "zone", "a", "zone", "b")

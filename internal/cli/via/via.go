@@ -18,14 +18,17 @@ import (
 	"github.com/priomq/priomq/client/worker"
 	"github.com/priomq/priomq/internal/mqtt/topic"
 	"github.com/priomq/priomq/internal/settings/units"
+	"github.com/priomq/priomq/internal/mqtt/condition"
 	"github.com/priomq/priomq/internal/transport/dial"
 )
 
 // retryPause is the time between offers of a job that the component could not be given.
 const retryPause = 250 * time.Millisecond
 
-// steering chose the worker. It must not also decide whether the component gets the job.
-var steering = []string{"anycast", "where", "tier", "only", "reserved-on"}
+// steers tells whether a property chose the worker. It must not also decide whether the component gets the job.
+func steers(p worker.Property) bool {
+	return slices.Contains([]string{"anycast", "where", "tier", "reserved-on"}, p.Key) || p.Key == "only" && condition.Meant(p.Value)
+}
 
 // Component is where a component takes jobs and answers them.
 type Component struct {
@@ -129,7 +132,7 @@ func (r *relay) request(id string, job worker.Job) *paho.Publish {
 		p.MessageExpiry = new(uint32(r.worker.Timeout/time.Second) + 1)
 	}
 	for _, property := range job.Properties {
-		if !slices.Contains(steering, property.Key) {
+		if !steers(property) {
 			p.User.Add(property.Key, property.Value)
 		}
 	}
