@@ -41,12 +41,12 @@ func (s *Server) serveSessions(w http.ResponseWriter, r *http.Request) {
 	switch search, subscribers := q.Get("search"), q.flag("subscribers"); {
 	case !q.valid(w):
 	case search != "":
-		found := surveyor{sessions: matching(s.backlogs.sessions, search, subscribers), levels: s.backlogs.levels}
-		s.walking.take(func(w http.ResponseWriter, _ *http.Request) { answer(w, http.StatusOK, found.page(offset, limit)) })(w, r)
-	case subscribers:
-		answer(w, http.StatusOK, s.subscribers.page(offset, limit))
+		found := surveyor{sessions: matching(s.backlogs.sessions, search), levels: s.backlogs.levels}
+		s.walking.take(func(w http.ResponseWriter, _ *http.Request) {
+			answer(w, http.StatusOK, found.page(offset, limit, subscribers))
+		})(w, r)
 	default:
-		answer(w, http.StatusOK, s.backlogs.page(offset, limit))
+		answer(w, http.StatusOK, s.backlogs.page(offset, limit, subscribers))
 	}
 }
 

@@ -68,7 +68,6 @@ type Server struct {
 	sources          Sources
 	started          time.Time
 	backlogs         surveyor
-	subscribers      surveyor // backlogs, without the clients that only publish
 	groups           roster
 	walking, reading turn // for requests that go through the sessions or the retained messages, and through a backlog
 	tryouts          tryouts
@@ -101,7 +100,6 @@ func (s *Server) Committed(took time.Duration) { s.commits.Observe(took.Seconds(
 func (s *Server) Serve(ctx context.Context, sources Sources) {
 	s.sources, s.started = sources, time.Now()
 	s.backlogs.sessions, s.backlogs.levels = sources.Inventory.Sessions(), sources.Ledger.Levels
-	s.subscribers.sessions, s.subscribers.levels = matching(s.backlogs.sessions, "", true), s.backlogs.levels
 	s.walking, s.reading = make(turn, 1), make(turn, 1)
 	s.groups.walk = sources.Router.Groups().Status
 	s.groups.node, _ = sources.nodes()

@@ -8,7 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/priomq/priomq/control"
 	"github.com/priomq/priomq/internal/cluster"
 	"github.com/priomq/priomq/internal/router"
 	"github.com/priomq/priomq/internal/stats"
@@ -95,45 +94,59 @@ func largestBacklogFirst(a, b Session) int {
 }
 
 // matching yields the sessions that have a text in their id, user or address, whatever its case.
-// With subscribers it leaves out those that have no subscription and no backlog.
-func matching(sessions iter.Seq[*router.SessionStatus], text string, subscribers bool) iter.Seq[*router.SessionStatus] {
+func matching(sessions iter.Seq[*router.SessionStatus], text string) iter.Seq[*router.SessionStatus] {
 	text = strings.ToLower(text)
-	has := func(field string) bool { return text == "" || strings.Contains(strings.ToLower(field), text) }
-	waits := func(level control.LevelStatus) bool { return level.Waiting > 0 }
+	has := func(field string) bool { return strings.Contains(strings.ToLower(field), text) }
 	return func(yield func(*router.SessionStatus) bool) {
 		var work steps
 		for s := range sessions {
-			receives := s.Subscriptions+s.InFlight > 0 || slices.ContainsFunc(s.Levels, waits)
-			if work.add(); (receives || !subscribers) && (has(s.ID) || has(s.User) || has(s.Remote)) && !yield(s) {
+			if work.add(); (has(s.ID) || has(s.User) || has(s.Remote)) && !yield(s) {
 				return
 			}
 		}
 	}
 }
 
-// survey is the outcome of one walk over all sessions. It never changes.
-type survey struct {
-	total    int
-	queued   []Queue   // by level, over all sessions
-	top      []Session // the start of the sorted list
-	overruns overruns
+// ranking counts sessions, and keeps the start of their sorted list.
+type ranking struct {
+	total int
+	top   []Session
 }
 
-// takeSurvey keeps the first depth sessions of the order, and holds twice that at most.
-func takeSurvey(sessions iter.Seq[*router.SessionStatus], levels []stats.Level, depth int) *survey {
-	v := &survey{queued: make([]Queue, len(levels)), top: []Session{}}
-	trim := func() {
-		slices.SortFunc(v.top, largestBacklogFirst)
-		v.top = v.top[:min(len(v.top), depth)]
+// add holds twice depth sessions at most, and tells whether it has kept s.
+func (r *ranking) add(s *Session, depth int) (kept bool) {
+	trimmed := r.total > len(r.top)
+	if r.total++; trimmed && largestBacklogFirst(*s, r.top[depth-1]) > 0 {
+		return false
 	}
+	if r.top = append(r.top, *s); len(r.top) == 2*depth {
+		r.trim(depth)
+	}
+	return true
+}
+
+func (r *ranking) trim(depth int) {
+	slices.SortFunc(r.top, largestBacklogFirst)
+	r.top = r.top[:min(len(r.top), depth)]
+}
+
+// survey is the outcome of one walk over all sessions. It never changes.
+type survey struct {
+	all         ranking
+	subscribers ranking // without the sessions that have no subscription and no backlog
+	queued      []Queue // by level, over all sessions
+	overruns    overruns
+}
+
+// takeSurvey keeps the first depth sessions of each ranking.
+func takeSurvey(sessions iter.Seq[*router.SessionStatus], levels []stats.Level, depth int) *survey {
+	v := &survey{all: ranking{top: []Session{}}, subscribers: ranking{top: []Session{}}, queued: make([]Queue, len(levels))}
 	var s Session
-	trimmed := false
 	for status := range sessions {
 		s.fill(status, levels)
 		if s.QueuedBytes+s.QueuedMessages == 0 && strings.HasPrefix(s.ID, cluster.SessionPrefix) || strings.HasPrefix(s.ID, ownPublishers) {
 			continue // one for each node and level would crowd out the clients
 		}
-		v.total++
 		if s.Overrun && !strings.HasPrefix(s.ID, cluster.SessionPrefix) { // no listener's key applies to a route
 			v.overruns.add(&s)
 		}
@@ -141,16 +154,16 @@ func takeSurvey(sessions iter.Seq[*router.SessionStatus], levels []stats.Level, 
 			v.queued[i].Messages += queue.Messages
 			v.queued[i].Bytes += queue.Bytes
 		}
-		if trimmed && largestBacklogFirst(s, v.top[depth-1]) > 0 {
-			continue
+		kept := v.all.add(&s, depth)
+		if s.Subscriptions+s.InFlight > 0 || s.QueuedMessages > 0 {
+			kept = v.subscribers.add(&s, depth) || kept
 		}
-		v.top, s.Levels = append(v.top, s), nil
-		if len(v.top) == 2*depth {
-			trim()
-			trimmed = true
+		if kept {
+			s.Levels = nil // or the next session would overwrite them
 		}
 	}
-	trim()
+	v.all.trim(depth)
+	v.subscribers.trim(depth)
 	return v
 }
 
@@ -181,15 +194,19 @@ type surveyor struct {
 func (s *surveyor) recent(depth int) *survey {
 	s.Lock()
 	defer s.Unlock()
-	if s.stale() || len(s.last.top) < min(depth, s.last.total) {
+	if s.stale() || len(s.last.all.top) < min(depth, s.last.all.total) {
 		s.renew(func() { s.last = takeSurvey(s.sessions, s.levels, max(depth, defaultLimit)) })
 	}
 	return s.last
 }
 
-func (s *surveyor) page(offset, limit int) Page {
+func (s *surveyor) page(offset, limit int, onlySubscribers bool) Page {
 	v := s.recent(offset + limit)
-	return Page{Total: v.total, Offset: offset, Sessions: part(v.top, offset, limit)}
+	list := v.all
+	if onlySubscribers {
+		list = v.subscribers
+	}
+	return Page{Total: list.total, Offset: offset, Sessions: part(list.top, offset, limit)}
 }
 
 func part[T any](all []T, offset, limit int) []T {

@@ -35,13 +35,14 @@ func withBacklogs(sizes []int64) iter.Seq[*router.SessionStatus] {
 func TestSurveyKeepsTheStartOfAFullSort(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		sizes, depth := rapid.SliceOfN(rapid.Int64Range(0, 9), 0, 80).Draw(t, "sizes"), rapid.IntRange(1, 12).Draw(t, "depth")
-		want := &survey{total: len(sizes), queued: []Queue{{Messages: int64(len(sizes))}}, top: []Session{}}
+		want, top := &survey{queued: []Queue{{Messages: int64(len(sizes))}}}, []Session{}
 		for status := range withBacklogs(sizes) {
-			want.top = append(want.top, newSession(status, oneLevel))
+			top = append(top, newSession(status, oneLevel))
 			want.queued[0].Bytes += status.Levels[0].Memory
 		}
-		slices.SortStableFunc(want.top, func(a, b Session) int { return int(b.QueuedBytes - a.QueuedBytes) })
-		want.top = want.top[:min(depth, len(sizes))]
+		slices.SortStableFunc(top, func(a, b Session) int { return int(b.QueuedBytes - a.QueuedBytes) })
+		want.all = ranking{len(sizes), top[:min(depth, len(sizes))]}
+		want.subscribers = want.all
 		if got := takeSurvey(withBacklogs(sizes), oneLevel, depth); !reflect.DeepEqual(got, want) {
 			t.Fatalf("got  %+v\nwant %+v", got, want)
 		}
@@ -61,9 +62,32 @@ func TestRequestsShareASlowWalkForUnderASecond(t *testing.T) {
 			offset, listed, walks int
 		}{{0, 0, 10, 1}, {800 * time.Millisecond, 50, 10, 1}, {199 * time.Millisecond, 0, 10, 2}, {0, 495, 5, 3}, {0, 9000, 0, 3}} {
 			time.Sleep(step.after)
-			if page := s.page(step.offset, 10); len(page.Sessions) != step.listed || page.Total != 500 || walks != step.walks {
+			if page := s.page(step.offset, 10, false); len(page.Sessions) != step.listed || page.Total != 500 || walks != step.walks {
 				t.Errorf("%+v: listed %d of %d after %d walks", step, len(page.Sessions), page.Total, walks)
 			}
+		}
+	})
+}
+
+func TestOneWalkServesTheTotalsAndTheSubscribers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		walks := 0
+		s := surveyor{levels: oneLevel, sessions: func(yield func(*router.SessionStatus) bool) {
+			walks++
+			time.Sleep(time.Millisecond)
+			for i := range 3 * defaultLimit { // these fill the list of all sessions
+				yield(&router.SessionStatus{ID: fmt.Sprint("a-publisher-", i)})
+			}
+			yield(&router.SessionStatus{ID: "idle", Subscriptions: 1})
+			withBacklogs([]int64{5, 7})(yield)
+		}}
+		all := s.recent(0).all.total
+		var listed []string
+		for _, session := range s.page(0, 10, true).Sessions {
+			listed = append(listed, fmt.Sprint(session.ID, session.Levels))
+		}
+		if want := []string{"c001[{low 1 7}]", "c000[{low 1 5}]", "idle[]"}; walks != 1 || all != 303 || !slices.Equal(listed, want) {
+			t.Errorf("after %d walks it lists %v of %d sessions", walks, listed, all)
 		}
 	})
 }
