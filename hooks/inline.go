@@ -22,6 +22,8 @@ import (
 
 const (
 	inlinePrefix = router.OwnPrefix + "inline/"
+	// PublisherPrefix begins the ids of the sessions, one for each level, through which the API and an embedding program publish.
+	PublisherPrefix = inlinePrefix + "publish/"
 	// inlineWait bounds the wait of a lossless message, whose caller may be the handler that it waits for.
 	inlineWait = 10 * time.Second
 )
@@ -51,8 +53,8 @@ func (in *inline) init(e *Engine) {
 }
 
 // openInline returns a session of the broker's own, which ends when it is left.
-func (e *Engine) openInline(name string) (*router.Client, error) {
-	client, _, fault := e.options.Router.Connect(router.Hello{ID: inlinePrefix + name, Remote: mqtt.LocalListener, Kick: func(*wire.Fault) {}})
+func (e *Engine) openInline(id string) (*router.Client, error) {
+	client, _, fault := e.options.Router.Connect(router.Hello{ID: id, Remote: mqtt.LocalListener, Kick: func(*wire.Fault) {}})
 	if fault != nil {
 		return nil, errorOf(fault)
 	}
@@ -173,7 +175,7 @@ func (e *Engine) tryInline(m *message.Message) (_ inlineResult, err error) {
 		return inlineResult{}, ErrClosed
 	}
 	if p.client == nil {
-		if p.client, err = e.openInline("publish/" + strconv.Itoa(m.Level)); err != nil {
+		if p.client, err = e.openInline(PublisherPrefix + strconv.Itoa(m.Level)); err != nil {
 			return inlineResult{}, err
 		}
 	}

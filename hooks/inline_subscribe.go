@@ -92,7 +92,7 @@ func (e *Engine) replaceInline(key inlineKey, next *inlineSubscriber) error {
 	old := in.subscribers[key]
 	if in.serial++; next == nil {
 		delete(in.subscribers, key)
-	} else if err := next.open("subscribe/" + strconv.Itoa(in.serial)); err != nil {
+	} else if err := next.open(inlinePrefix + "subscribe/" + strconv.Itoa(in.serial)); err != nil {
 		return err
 	} else {
 		in.subscribers[key] = next
@@ -104,8 +104,8 @@ func (e *Engine) replaceInline(key inlineKey, next *inlineSubscriber) error {
 }
 
 // open subscribes, and leaves the dispatcher paused.
-func (s *inlineSubscriber) open(name string) (err error) {
-	if s.client, err = s.engine.openInline(name); err != nil {
+func (s *inlineSubscriber) open(id string) (err error) {
+	if s.client, err = s.engine.openInline(id); err != nil {
 		return err
 	}
 	control.NewScreen(s.client.Outbox(), s)

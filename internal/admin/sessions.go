@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/priomq/priomq/hooks"
 	"github.com/priomq/priomq/internal/cluster"
 	"github.com/priomq/priomq/internal/router"
 	"github.com/priomq/priomq/internal/stats"
@@ -18,9 +19,6 @@ const (
 	// So a small broker always answers afresh, and a large one walks seldom.
 	reuseFactor  = 20
 	longestReuse = 900 * time.Millisecond
-
-	// ownPublishers begins the ids of the sessions, one for each level, through which the API and an embedding program publish.
-	ownPublishers = router.OwnPrefix + "inline/publish/"
 )
 
 // Page is a part of the list of all sessions, largest backlog first.
@@ -144,7 +142,7 @@ func takeSurvey(sessions iter.Seq[*router.SessionStatus], levels []stats.Level, 
 	var s Session
 	for status := range sessions {
 		s.fill(status, levels)
-		if s.QueuedBytes+s.QueuedMessages == 0 && strings.HasPrefix(s.ID, cluster.SessionPrefix) || strings.HasPrefix(s.ID, ownPublishers) {
+		if s.QueuedBytes+s.QueuedMessages == 0 && strings.HasPrefix(s.ID, cluster.SessionPrefix) || strings.HasPrefix(s.ID, hooks.PublisherPrefix) {
 			continue // one for each node and level would crowd out the clients
 		}
 		if s.Overrun && !strings.HasPrefix(s.ID, cluster.SessionPrefix) { // no listener's key applies to a route
