@@ -44,7 +44,7 @@ func (r Report) Print(out io.Writer) error {
 	r.Totals.summarize(w)
 	for _, t := range []table{
 		r.Totals.levelTable(), r.Totals.dropTable(), r.Totals.bridgeTable(), r.Totals.nodeTable(), r.Totals.problemTable(),
-		r.Totals.multicastTable(), r.Totals.hotTopicTable(), r.groupTable(), r.Totals.overrunTable(), r.sessionTable(),
+		r.Totals.multicastTable(), r.Totals.hotTopicTable(), r.groupTable(), r.Totals.overrunTable(), r.sessionTable("away"),
 	} {
 		t.print(w)
 	}
@@ -98,10 +98,12 @@ func (t Totals) dropTable() table {
 	return drops
 }
 
-func (p Page) sessionTable() table {
+// sessionTable writes offline in place of the address of a client that is not connected.
+// The word is the caller's, because scripts may look for the "away" of priomq status.
+func (p Page) sessionTable(offline string) table {
 	sessions := newTable("CLIENT", "USER", "FROM", "BACKLOG", "QUEUED", "IN FLIGHT", "LINK", "RTT", "DROPPED", "PACING")
 	for _, s := range p.Sessions {
-		from := "away"
+		from := offline
 		if s.Online {
 			from = plain(s.Remote)
 		}

@@ -29,14 +29,14 @@ func whole(text string) string {
 
 // Print writes the sessions as a table, for a terminal.
 func (p Page) Print(out io.Writer) error {
-	return printPage(out, "sessions", p.Total, p.Offset, p.sessionTable())
+	return printPage(out, "sessions", p.Total, p.Offset, p.sessionTable("offline"))
 }
 
 // Print writes the session, its subscriptions and its backlog's topics as tables, for a terminal.
 func (d Detail) Print(out io.Writer) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(w, "session", whole(d.Session.ID))
-	Page{Sessions: []Session{d.Session}}.sessionTable().print(w)
+	Page{Sessions: []Session{d.Session}}.sessionTable("offline").print(w)
 	if err := w.Flush(); err != nil {
 		return err
 	}

@@ -55,6 +55,15 @@ away    -     away        0B       0       0          -           -        0    
 	}
 }
 
+func TestClientsAreListedAsOffline(t *testing.T) {
+	var got strings.Builder
+	session := Session{ID: "pager"}
+	_, _ = Page{Total: 1, Sessions: []Session{session}}.Print(&got), Detail{Session: session}.Print(&got)
+	if strings.Count(got.String(), " offline ") != 2 {
+		t.Errorf("got\n%s", &got)
+	}
+}
+
 func TestClientsTextStaysText(t *testing.T) {
 	for text, want := range map[string]string{
 		"plant/größe":            "plant/größe",
