@@ -36,7 +36,7 @@ func (s *Server) serveTotals(w http.ResponseWriter, _ *http.Request) {
 }
 
 func (s *Server) serveSessions(w http.ResponseWriter, r *http.Request) {
-	q := query{Values: r.URL.Query()}
+	q := newQuery(r)
 	offset, limit := q.span("offset", "limit")
 	switch search, subscribers := q.Get("search"), q.flag("subscribers"); {
 	case !q.valid(w):
@@ -51,7 +51,7 @@ func (s *Server) serveSessions(w http.ResponseWriter, r *http.Request) {
 }
 
 func (s *Server) serveGroups(w http.ResponseWriter, r *http.Request) {
-	q := query{Values: r.URL.Query()}
+	q := newQuery(r)
 	offset, limit := q.span("offset", "limit")
 	if memberOffset, members := q.span("member_offset", "member_limit"); q.valid(w) {
 		answer(w, http.StatusOK, s.groups.page(offset, limit, memberOffset, members))
@@ -61,7 +61,20 @@ func (s *Server) serveGroups(w http.ResponseWriter, r *http.Request) {
 // query reads a request's parameters, and remembers a mistake in them.
 type query struct {
 	url.Values
+	raw     string
 	mistake error
+}
+
+func newQuery(r *http.Request) query { return query{Values: r.URL.Query(), raw: r.URL.RawQuery} }
+
+// written returns a parameter as it is in the URL.
+func (q *query) written(name string) string {
+	for pair := range strings.SplitSeq(q.raw, "&") {
+		if value, found := strings.CutPrefix(pair, name+"="); found {
+			return value
+		}
+	}
+	return ""
 }
 
 func (q *query) span(offsetName, limitName string) (offset, limit int) {
@@ -150,7 +163,7 @@ func (s *Server) serveRemoval(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusConflict, "%.100q is the broker's own; remove its bridge or node from the configuration", id)
 		return
 	}
-	q := query{Values: r.URL.Query()}
+	q := newQuery(r)
 	onlyOffline := q.flag("offline")
 	if !q.valid(w) {
 		return

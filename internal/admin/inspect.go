@@ -124,7 +124,7 @@ func (s *Server) failNoSession(w http.ResponseWriter, id string) {
 }
 
 func (s *Server) serveSubscriptions(w http.ResponseWriter, r *http.Request) {
-	q := query{Values: r.URL.Query()}
+	q := newQuery(r)
 	offset, limit := q.span("offset", "limit")
 	if !q.valid(w) {
 		return
@@ -143,7 +143,7 @@ func (s *Server) serveSubscriptions(w http.ResponseWriter, r *http.Request) {
 }
 
 func (s *Server) serveBacklog(w http.ResponseWriter, r *http.Request) {
-	q, id := query{Values: r.URL.Query()}, r.PathValue("id")
+	q, id := newQuery(r), r.PathValue("id")
 	offset, limit := q.span("offset", "limit")
 	if !q.valid(w) {
 		return

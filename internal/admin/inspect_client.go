@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"strings"
 	"time"
 )
 
@@ -18,8 +19,11 @@ const maxWatchLine = 1 << 20
 type Span struct{ Offset, Limit int }
 
 func (s Span) query(name, value string) string {
-	return fmt.Sprintf("?offset=%d&limit=%d&%s=%s", s.Offset, s.Limit, name, url.QueryEscape(value))
+	return fmt.Sprintf("?offset=%d&limit=%d&%s=%s", s.Offset, s.Limit, name, escape(value))
 }
+
+// escape never writes a space as +, which the server takes for a wildcard that was left unescaped.
+func escape(value string) string { return strings.ReplaceAll(url.QueryEscape(value), "+", "%20") }
 
 // Detail is one session, with a page each of its subscriptions and of its backlog's topics.
 type Detail struct {
@@ -69,7 +73,7 @@ func (c Client) Tree(ctx context.Context, prefix string, span Span) (p TreePage,
 func (c Client) DeleteRetained(ctx context.Context, filter string) (all Deletion, err error) {
 	for matched := 0; ; {
 		var step Deletion
-		if err := c.call(ctx, http.MethodDelete, retainedPath+"?filter="+url.QueryEscape(filter), &step); err != nil {
+		if err := c.call(ctx, http.MethodDelete, retainedPath+"?filter="+escape(filter), &step); err != nil {
 			if all.Deleted > 0 {
 				err = fmt.Errorf("after %d deletions: %w", all.Deleted, err)
 			}
@@ -101,7 +105,7 @@ func (c Client) Watch(ctx context.Context, filter string, handle func(WatchEvent
 	defer cancel()
 	silence := time.AfterFunc(requestTimeout, cancel)
 	defer silence.Stop()
-	response, err := c.request(stream, http.MethodGet, watchPath+"?filter="+url.QueryEscape(filter), 0)
+	response, err := c.request(stream, http.MethodGet, watchPath+"?filter="+escape(filter), 0)
 	if err != nil {
 		return err
 	}

@@ -3,7 +3,12 @@ package admin
 import (
 	"encoding/base64"
 	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
 	"net/http"
+	"reflect"
+	"slices"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -71,8 +76,12 @@ func encodePayload(payload []byte, cut bool) (text, encoding string) {
 
 // filter returns the request's topic filter.
 func (q *query) filter(fallback string) string {
-	filter := q.Get("filter")
+	filter, written := q.Get("filter"), q.written("filter")
 	switch {
+	case filter == "" && written != "": // net/url has dropped it, and the fallback would match too much
+		q.reject("filter: %.80q is not percent-encoded; write %% as %%25, and ; as %%3B", written)
+	case slices.Contains(strings.Split(written, "/"), "+"):
+		q.reject("filter: in a URL, + means a space; write %%2B for the wildcard, or %%20 for a space")
 	case filter == "" && fallback != "":
 		return fallback
 	case filter == "":
@@ -101,16 +110,32 @@ type Published struct {
 	Level string `json:"level"`
 }
 
-func (s *Server) servePublish(w http.ResponseWriter, r *http.Request) {
-	var p Publication
-	body := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxPublication))
+// readPublication names a mistake in JSON's terms, where encoding/json would use Go's.
+func readPublication(from io.Reader) (p Publication, err error) {
+	body := json.NewDecoder(from)
 	body.DisallowUnknownFields()
-	if err := body.Decode(&p); err != nil {
+	err = body.Decode(&p)
+	switch wrong, mistyped := errors.AsType[*json.UnmarshalTypeError](err); {
+	case errors.Is(err, io.EOF):
+		return p, errors.New("the body is empty")
+	case mistyped && wrong.Field == "":
+		return p, errors.New("the body is not an object")
+	case mistyped:
+		want := map[reflect.Kind]string{reflect.String: "a string", reflect.Bool: "true or false", reflect.Uint8: "0, 1 or 2"}
+		return p, fmt.Errorf("%s must be %s", wrong.Field, want[wrong.Type.Kind()])
+	case err == nil && body.More():
+		return p, errors.New("the body holds more than one message")
+	}
+	return p, err
+}
+
+func (s *Server) servePublish(w http.ResponseWriter, r *http.Request) {
+	p, err := readPublication(http.MaxBytesReader(w, r.Body, maxPublication))
+	if err != nil {
 		fail(w, http.StatusBadRequest, `%.200v; send up to 1 MiB of JSON, such as {"topic": "a/b", "payload": "text"}`, err)
 		return
 	}
 	draft := &message.Message{Topic: p.Topic, Payload: []byte(p.Payload), QoS: p.QoS, Retain: p.Retain}
-	var err error
 	if p.Encoding == asBase64 {
 		draft.Payload, err = base64.StdEncoding.DecodeString(p.Payload)
 	}

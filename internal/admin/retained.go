@@ -68,7 +68,7 @@ func (s *Server) showRetained(m *message.Message, most int) Message {
 }
 
 func (s *Server) serveRetained(w http.ResponseWriter, r *http.Request) {
-	q := query{Values: r.URL.Query()}
+	q := newQuery(r)
 	offset, limit := q.span("offset", "limit")
 	filter, most := q.filter("#"), q.wholeNumber("payload_limit", shownPayload, pagePayloads/max(limit, 1))
 	if !q.valid(w) {
@@ -84,7 +84,7 @@ func (s *Server) serveRetained(w http.ResponseWriter, r *http.Request) {
 }
 
 func (s *Server) serveTree(w http.ResponseWriter, r *http.Request) {
-	q := query{Values: r.URL.Query()}
+	q := newQuery(r)
 	offset, limit := q.span("offset", "limit")
 	prefix := q.Get("prefix")
 	if prefix != "" && (!strings.HasSuffix(prefix, "/") || !topic.ValidName(prefix)) {
@@ -139,7 +139,7 @@ func branchesBelow(prefix string, messages []*message.Message) (branches []*Bran
 
 // serveRetainedDeletion publishes empty messages, so that subscribers, bridges and other nodes learn of it.
 func (s *Server) serveRetainedDeletion(w http.ResponseWriter, r *http.Request) {
-	q := query{Values: r.URL.Query()}
+	q := newQuery(r)
 	filter, limit := q.filter(""), q.wholeNumber("limit", MaxLimit, MaxLimit)
 	if !q.valid(w) {
 		return

@@ -72,7 +72,7 @@ func (s *Server) drain(w *watch) (events []WatchEvent) {
 }
 
 func (s *Server) serveWatch(w http.ResponseWriter, r *http.Request) {
-	q := query{Values: r.URL.Query()}
+	q := newQuery(r)
 	filter := q.filter("")
 	if !q.valid(w) {
 		return
