@@ -65,6 +65,8 @@ func (r *benchRun) run() (err error) {
 	switch {
 	case ctx.Err() != nil:
 		err = errors.New("interrupted; the figures are those so far")
+	case err != nil && r.connected == 0:
+		return cmp.Or(pubsub.CheckScheme(ctx, r.broker, err), report.Explain(err, 0))
 	case err != nil:
 		return report.Explain(err, r.connected)
 	default:

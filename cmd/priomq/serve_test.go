@@ -77,3 +77,15 @@ func TestPubNamesTheWrongScheme(t *testing.T) {
 		}
 	}
 }
+
+func TestWorkAndBenchNameTheWrongScheme(t *testing.T) {
+	urls := serveForTest(t, "-c", writeConfig(t, "listeners: [mqtt://127.0.0.1:0, ws://127.0.0.1:0/mqtt]\nadmin: {address: none}\nstorage: {path: none}"))
+	for _, line := range []string{"work -g g -t a --via flow", "bench priority"} {
+		for url, want := range map[string]string{"ws" + strings.TrimPrefix(urls[0], "mqtt"): urls[0], "wss" + strings.TrimPrefix(urls[1], "ws"): "use ws://"} {
+			var out strings.Builder
+			if code := run(t.Context(), append(strings.Fields(line), "--url", url), &out, &out); code != exitFailure || !strings.Contains(out.String(), want) {
+				t.Errorf("%s at %s gives %d, %s", line, url, code, &out)
+			}
+		}
+	}
+}

@@ -108,7 +108,11 @@ func (f workFlags) run(command *cobra.Command, args []string) error {
 	default:
 		err = w.Run(ctx, p.Run)
 	}
-	return pubsub.Explain(err)
+	if err == nil || errors.Is(err, worker.ErrBroken) {
+		return err
+	}
+	broker, _ := f.client.Broker() // newWorker has checked it
+	return cmp.Or(pubsub.CheckScheme(command.Context(), broker, err), pubsub.Explain(err))
 }
 
 // checkHandler wants either a command or a component.

@@ -46,7 +46,7 @@ func (o Options) connect(ctx context.Context, c *dial.Client, persistent bool, p
 		connect.Properties.SessionExpiryInterval = new(uint32(keptSession))
 	}
 	if err := c.Connect(ctx, ctx, broker, config, connect); err != nil {
-		return cmp.Or(checkScheme(ctx, broker, err), Explain(err))
+		return cmp.Or(CheckScheme(ctx, broker, err), Explain(err))
 	}
 	return nil
 }

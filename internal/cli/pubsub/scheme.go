@@ -23,9 +23,9 @@ const (
 		"Sec-WebSocket-Protocol: mqtt\r\nSec-WebSocket-Key: cHJpb21xIHBvcnQgdGVzdA==\r\n\r\n"
 )
 
-// checkScheme follows a failed connection. It asks the port what it speaks, and returns
+// CheckScheme follows a failed connection. It asks the port what it speaks, and returns
 // an error that says so if that is not the URL's scheme, or else nil.
-func checkScheme(ctx context.Context, broker *url.URL, failure error) error {
+func CheckScheme(ctx context.Context, broker *url.URL, failure error) error {
 	network, isNetwork := errors.AsType[*net.OpError](failure)
 	if dial.IsUnix(broker) || ctx.Err() != nil || isNetwork && network.Op == "dial" || errors.As(failure, new(*dial.Refusal)) || viaProxy(broker) {
 		return nil
