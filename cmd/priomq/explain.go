@@ -1,17 +1,12 @@
 package main
 
 import (
-	"cmp"
 	"errors"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"github.com/priomq/priomq/broker"
 )
-
-// pubFlagNames lets a line for pub be tried with explain.
-var pubFlagNames = map[string]string{"id": "client", "username": "user", "priority": "label", "message": "payload"}
 
 func newExplainCommand() *cobra.Command {
 	var question broker.Question
@@ -46,9 +41,8 @@ its files, and needs no running broker.`,
 	flags.StringVar(&question.Label, "label", "", "the `LEVEL` in the message's label, such as high")
 	flags.StringVarP(&payload, "payload", "m", "", "the message's `TEXT`, for rules with a condition")
 	flags.StringVar(&question.Listener, "listener", "", "the `URL` or port of the listener that it connects to (default: each)")
-	flags.SetNormalizeFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
-		return pflag.NormalizedName(cmp.Or(pubFlagNames[name], name))
-	})
+	// A line for pub or send can be tried with explain.
+	alsoNamed(flags, map[string]string{"id": "client", "username": "user", "priority": "label", "level": "label", "message": "payload"})
 	onlyOnce(flags, "topic")
 	return command
 }

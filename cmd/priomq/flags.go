@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -42,4 +43,11 @@ func (v *singleValue) Set(text string) error {
 	}
 	v.given = true
 	return v.Value.Set(text)
+}
+
+// alsoNamed lets flags be given by other names, which the help does not list.
+func alsoNamed(flags *pflag.FlagSet, byAlias map[string]string) {
+	flags.SetNormalizeFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
+		return pflag.NormalizedName(cmp.Or(byAlias[name], name))
+	})
 }

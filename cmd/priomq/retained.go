@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -26,14 +27,30 @@ func newRetainedCommand() *cobra.Command {
 
 func newRetainedTreeCommand() *cobra.Command {
 	command := &cobra.Command{Use: "tree", Short: "List the branches below a topic, and how much each retains", Args: takes(0, "[-t TOPIC]")}
-	prefix := command.Flags().StringP("topic", "t", "", "start below this `TOPIC`, and not at the root")
+	start := command.Flags().StringP("topic", "t", "", "start below this `TOPIC`, and not at the root")
 	span := addSpan(command)
 	return callsAdmin(command, func(ctx context.Context, client admin.Client, _ []string) (printable, error) {
-		if command.Flags().Changed("topic") && !strings.HasSuffix(*prefix, "/") {
-			*prefix += "/"
+		if !command.Flags().Changed("topic") {
+			return client.Tree(ctx, "", *span)
 		}
-		return client.Tree(ctx, *prefix, *span)
+		prefix, err := treePrefix(*start)
+		if err != nil {
+			return nil, err
+		}
+		return client.Tree(ctx, prefix, *span)
 	})
+}
+
+// treePrefix takes plant, plant/ and plant/# for the same branch.
+func treePrefix(start string) (string, error) {
+	if start == "#" {
+		return "", nil
+	}
+	prefix := strings.TrimSuffix(start, "#")
+	if strings.ContainsAny(prefix, "+#") || prefix != start && !strings.HasSuffix(prefix, "/") {
+		return "", usageError{fmt.Errorf("--topic is %.80q; a tree starts at one topic, and \"priomq retained -t FILTER\" takes wildcards", start)}
+	}
+	return strings.TrimSuffix(prefix, "/") + "/", nil
 }
 
 func newRetainedDeleteCommand() *cobra.Command {

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"strconv"
 
 	"github.com/spf13/cobra"
 
@@ -56,5 +57,11 @@ func noArguments(command *cobra.Command, args []string) error {
 	if near := command.SuggestionsFor(args[0]); len(near) > 0 {
 		return usageError{fmt.Errorf("unknown command %q; did you mean %q?", args[0], near[0])}
 	}
-	return usageError{fmt.Errorf("unexpected argument %q; a config file goes after -c", args[0])}
+	place := "a config file goes after -c"
+	if _, err := strconv.ParseUint(args[0], 10, 16); err == nil && command.Flags().Lookup(portFlag) != nil {
+		place = "a port goes after -p"
+	} else if command.Flags().Lookup("topic") != nil {
+		place = "a topic goes after -t, and a config file after -c"
+	}
+	return usageError{fmt.Errorf("unexpected argument %q; %s", args[0], place)}
 }

@@ -47,6 +47,7 @@ func newSendCommand() *cobra.Command {
 	flags.StringVar(&p.Level, "level", "", "label it with this `LEVEL`; without one the rules decide")
 	flags.Uint8VarP(&p.QoS, "qos", "q", 0, "the `QOS`: 0, 1 or 2")
 	flags.BoolVarP(&p.Retain, "retain", "r", false, "have the broker retain it")
+	alsoNamed(flags, map[string]string{"priority": "level", "label": "level", "payload": "message"}) // as in pub and explain
 	onlyOnce(flags, "topic", "message")
 	return callsAdmin(command, func(ctx context.Context, client admin.Client, _ []string) (printable, error) {
 		p.Payload = base64.StdEncoding.EncodeToString([]byte(*text)) // JSON would change bytes that are not UTF-8
