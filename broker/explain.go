@@ -137,6 +137,13 @@ func (c Config) explainLevel(e classify.Explanation, q Question, user string) st
 			text += fact("matches", "rule %s", c.describeRule(i))
 		}
 	}
+	for _, unmet := range e.Unmet {
+		outcome := "is false"
+		if unmet.Failure != "" {
+			outcome = "fails (" + unmet.Failure + ")"
+		}
+		text += fact("skipped", "rule %s, as its condition %s", c.describeRule(unmet.Rule), outcome)
+	}
 	var handling []string
 	for name, holds := range map[string]bool{"latest": e.Latest, "state": e.State, "when_full: wait": e.Lossless} {
 		if holds {

@@ -48,7 +48,7 @@ func (c Config) explainAccess(l Listener, m classify.Message) (text string, err 
 	byFile := func(allowed bool) string {
 		switch {
 		case file == "":
-			return "allowed, as there is no access file"
+			return "allowed, as there is no ACL file"
 		case allowed:
 			return "allowed by " + file
 		default:

@@ -1,6 +1,11 @@
 package classify
 
-import "slices"
+import (
+	"errors"
+	"slices"
+
+	"github.com/expr-lang/expr/file"
+)
 
 // Source is what gave a message its level.
 type Source int
@@ -23,6 +28,25 @@ type Explanation struct {
 	Rule int
 	// Matching lists all the rules that match, in order.
 	Matching []int
+	// Unmet lists the rules that match the topic and the sender, but whose When does not hold, in order.
+	Unmet []Unmet
+}
+
+// Unmet is a rule whose condition does not hold for a message.
+type Unmet struct {
+	// Rule is its index in Config.Rules.
+	Rule int
+	// Failure says why the condition could not be evaluated. It is empty if the condition is false.
+	Failure string
+}
+
+func newUnmet(rule int, err error) Unmet {
+	if located, ok := errors.AsType[*file.Error](err); ok {
+		return Unmet{rule, located.Message} // without the lines that quote the condition
+	} else if err != nil {
+		return Unmet{rule, err.Error()}
+	}
+	return Unmet{Rule: rule}
 }
 
 // Explain is Classify for a person who asks why.
@@ -37,12 +61,13 @@ func (c *Classifier) Explain(message Message) Explanation {
 			e.Source = FromSuffix
 		}
 	}
-	best := c.rules.apply(&message, &steps, &e.Matching)
+	best := c.rules.apply(&message, &steps, &e)
 	if best != nil && (best.Force || e.Source == FromDefault) {
 		e.Source, e.Rule = FromRule, best.position
 	}
 	steps.suggest(c.fallback)
 	e.Uncapped = steps.Level
 	slices.Sort(e.Matching)
+	slices.SortFunc(e.Unmet, func(a, b Unmet) int { return a.Rule - b.Rule })
 	return e
 }

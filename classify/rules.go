@@ -32,8 +32,8 @@ func (s *ruleSet) add(rule indexedRule) {
 	s.byTopic.Set(rule.Topic, append(siblings, rule))
 }
 
-// apply returns the strongest matching rule with a level, or nil. Unless matching is nil, it adds the positions of all that match.
-func (s *ruleSet) apply(message *Message, verdict *Verdict, matching *[]int) (best *indexedRule) {
+// apply returns the strongest matching rule with a level, or nil. Unless why is nil, it notes the outcome of each rule there.
+func (s *ruleSet) apply(message *Message, verdict *Verdict, why *Explanation) (best *indexedRule) {
 	var whenFull *indexedRule
 	var payload *evaluator
 	consider := func(rules []indexedRule) {
@@ -46,12 +46,15 @@ func (s *ruleSet) apply(message *Message, verdict *Verdict, matching *[]int) (be
 				if payload == nil {
 					payload = newEvaluator(message, verdict.Topic)
 				}
-				if !payload.holds(rule.condition) {
+				if holds, err := payload.holds(rule.condition); !holds {
+					if why != nil {
+						why.Unmet = append(why.Unmet, newUnmet(rule.position, err))
+					}
 					continue
 				}
 			}
-			if matching != nil {
-				*matching = append(*matching, rule.position)
+			if why != nil {
+				why.Matching = append(why.Matching, rule.position)
 			}
 			verdict.Latest = verdict.Latest || rule.Latest
 			if rule.WhenFull != "" && (whenFull == nil || rule.position < whenFull.position) {

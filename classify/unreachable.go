@@ -37,9 +37,9 @@ func (c *Classifier) neverMatches(rule *indexedRule) (key, problem string) {
 	levels := strings.Split(rule.Topic, "/")
 	switch {
 	case strings.Contains(rule.Topic, "*"):
-		return "topic", fmt.Sprintf("%q never matches, but for a topic with a literal *; MQTT's wildcards are + for one whole topic level and # for all the rest", rule.Topic)
+		return "topic", fmt.Sprintf("%q never matches unless a topic has a literal *; MQTT's wildcards are + for one segment and # for all the rest", rule.Topic)
 	case slices.Contains(levels, "%c") || slices.Contains(levels, "%u"):
-		return "topic", fmt.Sprintf("%q never matches, as only the access file fills in %%c and %%u; write + there", rule.Topic)
+		return "topic", fmt.Sprintf("%q never matches, as only the ACL file fills in %%c and %%u; write + there", rule.Topic)
 	case levels[0] == "$share" && len(levels) > 1:
 		return "topic", fmt.Sprintf("%q never matches, as rules see the topic that is published; leave out $share and the group's name", rule.Topic)
 	case levels[0] == "$SYS" && !strings.HasPrefix(rule.Topic, "$SYS/broker/connection/"):
@@ -47,9 +47,9 @@ func (c *Classifier) neverMatches(rule *indexedRule) (key, problem string) {
 	case suffix.Topic != rule.Topic:
 		return "topic", fmt.Sprintf("%q never matches, as topic_suffix cuts the label off first; write %q", rule.Topic, suffix.Topic)
 	case looksLikePattern(rule.Client):
-		return "client", fmt.Sprintf("%q never matches, but for a client with exactly that id; there are no wildcards here, so write one rule for each client", rule.Client)
+		return "client", fmt.Sprintf("%q never matches unless a client has exactly that id; there are no wildcards here, so write one rule for each client", rule.Client)
 	case looksLikePattern(rule.User):
-		return "user", fmt.Sprintf("%q never matches, but for a user with exactly that name; there are no wildcards here, so write one rule for each user", rule.User)
+		return "user", fmt.Sprintf("%q never matches unless a user has exactly that name; there are no wildcards here, so write one rule for each user", rule.User)
 	}
 	return "", ""
 }

@@ -126,7 +126,10 @@ func newEvaluator(message *Message, topic string) *evaluator {
 	return e
 }
 
-var errTooManySteps = errors.New("too many steps")
+var (
+	errTooManySteps = errors.New("too many steps")
+	errUndecoded    = errors.New("the payload is not UTF-8, is too large, or is nested too deeply")
+)
 
 func (e *evaluator) step(reachesPayload bool) (bool, error) {
 	if e.steps++; reachesPayload {
@@ -139,11 +142,11 @@ func (e *evaluator) step(reachesPayload bool) (bool, error) {
 }
 
 // holds tells whether a condition is true. One that fails on this payload is not.
-func (e *evaluator) holds(condition *vm.Program) bool {
+func (e *evaluator) holds(condition *vm.Program) (bool, error) {
 	if !e.decoded {
-		return false
+		return false, errUndecoded
 	}
 	e.steps = 0
 	result, err := e.machine.Run(condition, e.variables)
-	return err == nil && result == true
+	return err == nil && result == true, err
 }

@@ -23,11 +23,14 @@ auth: {password_file: passwords, acl_file: acl, users: {guest: {max_level: low}}
 		}
 	}
 	const alarmRule = "rule c.yaml:6: priority.rules[0]: {topic: plant/+/alarm, level: high}\n"
-	const open = "publish: allowed, as there is no access file\nsubscribe: allowed, as there is no access file\n"
+	const smokeRule = "rule c.yaml:7: priority.rules[1]: {user: pump, level: medium, when: payload.smoke, state: true}"
+	const open = "publish: allowed, as there is no ACL file\nsubscribe: allowed, as there is no ACL file\n"
 	for line, want := range map[string]string{
-		"-t plant/1/alarm -u pump -i 1 --listener 1883": "level: high\nfrom: " + alarmRule + "handling: state\npublish: allowed by acl\nsubscribe: denied by acl\n",
-		`-t a --user pump --label soon --payload {"smoke":true} --listener 0`: "level: medium\n" +
-			"from: rule c.yaml:7: priority.rules[1]: {user: pump, level: medium, when: payload.smoke, state: true}\n" +
+		"-t plant/1/alarm -u pump -i 1 --listener 1883": "level: high\nfrom: " + alarmRule +
+			"skipped: " + smokeRule + ", as its condition fails (cannot fetch smoke from string)\nhandling: state\npublish: allowed by acl\nsubscribe: denied by acl\n",
+		`-t a -u pump -m {"smoke":false} --listener 0`: "level: low\nfrom: the default (priority.default), as no label or rule gives a level\n" +
+			"skipped: " + smokeRule + ", as its condition is false\nhandling: state\npublish: denied by acl\nsubscribe: denied by acl\n",
+		`-t a --user pump --label soon --payload {"smoke":true} --listener 0`: "level: medium\nfrom: " + smokeRule + "\n" +
 			"ignored: the label \"soon\", which names no level\nhandling: state\npublish: denied by acl\nsubscribe: denied by acl\n",
 		"-t plant/1/alarm -u guest --priority mid --listener mqtt://127.0.0.1:1883": "level: low\nfrom: the label priority=mid\n" +
 			"capped: from medium, by auth.users.guest.max_level\nmatches: " + alarmRule + "publish: denied by acl\nsubscribe: allowed by acl\n",
