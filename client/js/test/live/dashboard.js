@@ -97,6 +97,7 @@ test("a phone shows who is behind and what was dropped, and a client id stays te
   await shows(page, "#sessions tbody tr:first-child", /^zuluoffline3 waiting/);
   await shows(page, "#drops tbody tr", /^too_large.*low2$/);
   await shows(page, "#figures", "Queued messages3");
+  await shows(page, "#figures", /1 offline session(?!s)/);
   for (const chart of ["#wait-chart", "#rate-chart"]) await page.locator(`${chart} canvas`).waitFor();
   const row = page.locator("#sessions tr", { hasText: markup.replace("\u202e", "\\u{202e}") });
   await row.waitFor();
@@ -164,6 +165,8 @@ test("an operator finds a client, browses what is retained, watches and publishe
   await page.press("#publish-payload", "Enter");
   await shows(page, "#publish-state", "Published at level high");
   await shows(page, "#watch tbody tr", `${markup}high`);
+  const [form, rows] = await Promise.all(["#publish-form", "#watch table"].map((part) => page.locator(part).boundingBox()));
+  assert.ok(form && rows && form.y < rows.y, "arriving messages do not push the form down");
 
   await shows(page, "#sessions tbody tr", /^paneloffline1 waiting/);
   assert.equal(await page.locator("#sessions tr", { hasText: "sensor" }).count(), 0);
@@ -183,6 +186,7 @@ test("an operator finds a client, browses what is retained, watches and publishe
   await shows(page, "#retained", "Nothing is retained here");
   await page.click("#sessions button:has-text('Delete')");
   await shows(page, "#sessions", "No client to list");
+  await page.locator("#client").waitFor({ state: "hidden" });
 });
 
 test("a client whose backlog stands beyond the broker is named, with the fix", async (t) => {

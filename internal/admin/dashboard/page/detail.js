@@ -59,5 +59,10 @@ export async function openClient(id) {
   byId("client").scrollIntoView({ block: "nearest" });
 }
 
+/** @param {string} id A client whose session has been deleted. */
+export function forgetClient(id) {
+  if (shown === id) byId("client").hidden = true;
+}
+
 byId("client-refresh").onclick = () => lists.forEach((list) => list.act());
 byId("client-close").onclick = () => (byId("client").hidden = true);

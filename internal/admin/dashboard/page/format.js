@@ -25,6 +25,12 @@ export const duration = (seconds) => scaled(seconds, { µs: 1e-6, ms: 1e-3, s: 1
 /** @param {number} value */
 export const count = (value) => whole.format(value);
 
+/**
+ * @param {number} value
+ * @param {string} noun In the singular.
+ */
+export const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
+
 /** @param {number | null} value */
 export const rate = (value) => (value === null ? UNKNOWN : short.format(Math.round(10 * value) / 10));
 

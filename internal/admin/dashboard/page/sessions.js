@@ -1,7 +1,7 @@
 // The subscribers furthest behind, or the clients that a search finds.
 import { deleteSession, disconnect, getSessions } from "./api.js";
 import { backlogColumns, scaled } from "./backlog.js";
-import { openClient } from "./detail.js";
+import { forgetClient, openClient } from "./detail.js";
 import { button, byId, control, element, fill, name } from "./dom.js";
 import { printable } from "./format.js";
 import { pagedTable } from "./paged.js";
@@ -24,7 +24,7 @@ const SESSIONS = {
     "": ({ id, online }) =>
       online
         ? button("Disconnect", () => confirmed(`Disconnect “${printable(id)}”? It may connect again.`, () => disconnect(id)))
-        : button("Delete", () => confirmed(`Delete the session of “${printable(id)}”, with its subscriptions and its backlog?`, () => deleteSession(id))),
+        : button("Delete", () => confirmed(`Delete the session of “${printable(id)}”, with its subscriptions and its backlog?`, () => remove(id))),
   },
 };
 
@@ -32,6 +32,12 @@ const list = pagedTable(byId("sessions"), SESSIONS, async (offset, limit) => {
   const { total, sessions } = await getSessions(control("search").value, offset, limit);
   return { total, rows: scaled(sessions) };
 });
+
+/** @param {string} id */
+async function remove(id) {
+  await deleteSession(id);
+  forgetClient(id);
+}
 
 /**
  * @param {string} question

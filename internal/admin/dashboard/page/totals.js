@@ -1,7 +1,7 @@
 // The parts of the page that show the broker as a whole.
 import { chart } from "./chart.js";
 import { byId, element, fill, levelColour, note, tinted } from "./dom.js";
-import { bytes, count, duration, rate, uptime } from "./format.js";
+import { bytes, count, counted, duration, rate, uptime } from "./format.js";
 import { History, sum } from "./history.js";
 import { table } from "./table.js";
 
@@ -72,8 +72,8 @@ export function showTotals(totals) {
   fill(byId("about"), `${totals.version} · up ${uptime(totals.uptime_seconds)}`, totals.node && ` · node ${totals.node}`);
   fill(
     byId("figures"),
-    figure("Connections", count(totals.connections), `${count(totals.offline_sessions)} offline sessions`),
-    figure("Subscriptions", count(totals.subscriptions), `${count(Math.max(0, totals.retained - totals.retained_sys))} retained messages`),
+    figure("Connections", count(totals.connections), counted(totals.offline_sessions, "offline session")),
+    figure("Subscriptions", count(totals.subscriptions), counted(Math.max(0, totals.retained - totals.retained_sys), "retained message")),
     figure("Queued messages", count(sum(levels.map((level) => level.queued_messages)))),
     figure("Queue memory", bytes(totals.queue_memory_bytes), `of ${bytes(totals.queue_memory_limit_bytes)}`),
     figure("On disk", bytes(totals.stored_bytes)),
