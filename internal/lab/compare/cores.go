@@ -6,6 +6,8 @@ import (
 )
 
 var coresCases = []throughputCase{
+	{scope: priomqAlone, loops: 8, publishers: 1, subscribers: 1, qos: 0, mixed: true},
+	{scope: priomqAlone, loops: 8, publishers: 1, subscribers: 1, qos: 1, mixed: true},
 	{scope: priomqAlone, publishers: 4, subscribers: 1, qos: 0, mixed: true},
 	{scope: priomqAlone, publishers: 4, subscribers: 1, qos: 1, mixed: true},
 	{scope: priomqAlone, publishers: 1, subscribers: 100, qos: 0, mixed: true},

@@ -12,6 +12,7 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/priomq/priomq/internal/cli/bench"
@@ -32,6 +33,7 @@ type loadOrder struct {
 	Bystanders *scenario.Bystanders
 	Event      *scenario.Event
 
+	Loops           int // of Throughput, side by side and each on a topic of its own; 0 is one
 	Transport       transport
 	Address, CAFile string
 
@@ -109,11 +111,24 @@ func runLoad(ctx context.Context, encoded string) error {
 	return json.NewEncoder(os.Stdout).Encode(result)
 }
 
+func runSideBySide(ctx context.Context, load bench.Throughput, loops int) (sum bench.ThroughputResult, err error) {
+	results, errs := make([]bench.ThroughputResult, loops), make([]error, loops)
+	var running sync.WaitGroup
+	for i := range loops {
+		running.Go(func() { results[i], errs[i] = load.Run(ctx) })
+	}
+	running.Wait()
+	for _, r := range results {
+		sum.PerSecond, sum.Delivered, sum.Lost = sum.PerSecond+r.PerSecond, sum.Delivered+r.Delivered, sum.Lost+r.Lost
+	}
+	return sum, errors.Join(errs...)
+}
+
 func (order loadOrder) run(ctx context.Context, dial bench.Dialer) (any, error) {
 	switch {
 	case order.Throughput != nil:
 		order.Throughput.Dial = dial
-		return order.Throughput.Run(ctx)
+		return runSideBySide(ctx, *order.Throughput, max(order.Loops, 1))
 	case order.Saturation != nil:
 		order.Saturation.Dial = dial
 		return order.Saturation.Run(ctx)

@@ -16,6 +16,7 @@ const warmup = 200 * time.Millisecond
 type throughputCase struct {
 	scope
 	publishers, subscribers int
+	loops                   int // so many of those side by side, with no topic in common; 0 is one
 	qos                     byte
 	size                    int  // of the payload; 64 if 0
 	mixed                   bool // a third of the messages on each level
@@ -25,6 +26,9 @@ type throughputCase struct {
 
 func (c throughputCase) String() string {
 	name := fmt.Sprintf("%d:%d/qos%d", c.publishers, c.subscribers, c.qos)
+	if c.loops > 0 {
+		name = fmt.Sprintf("%dx%s", c.loops, name)
+	}
 	if c.size > 0 {
 		name += fmt.Sprintf("/%dB", c.size)
 	}
@@ -95,7 +99,7 @@ func measureThroughputOn(ctx context.Context, o options, c throughputCase, broke
 	if c.durable {
 		settings = onDisk
 	}
-	return runPinned[bench.ThroughputResult](ctx, o, broker, settings, loadOrder{Transport: plain, brokerCores: cores, Throughput: &bench.Throughput{
+	return runPinned[bench.ThroughputResult](ctx, o, broker, settings, loadOrder{Transport: plain, brokerCores: cores, Loops: c.loops, Throughput: &bench.Throughput{
 		QoS: c.qos, Publishers: c.publishers, Subscribers: c.subscribers, PayloadSize: cmp.Or(c.size, 64), Mixed: c.mixed, Persistent: c.durable, Pipeline: c.pipeline,
 		Warmup: warmup, Duration: o.durationOr(time.Second),
 	}})
