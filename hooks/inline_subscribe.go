@@ -1,6 +1,7 @@
 package hooks
 
 import (
+	"crypto/rand"
 	"fmt"
 	"math"
 	"strconv"
@@ -105,6 +106,9 @@ func (e *Engine) replaceInline(key inlineKey, next *inlineSubscriber) error {
 
 // open subscribes, and leaves the dispatcher paused.
 func (s *inlineSubscriber) open(id string) (err error) {
+	if s.engine.options.Router.Replicated() { // the log knows a member of a group by its id alone
+		id += "/" + rand.Text()
+	}
 	if s.client, err = s.engine.openInline(id); err != nil {
 		return err
 	}

@@ -6,8 +6,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/mochi-mqtt/server/v2/packets"
-
 	"github.com/priomq/priomq/internal/lab/mqtttest"
 )
 
@@ -90,13 +88,7 @@ func (s site) expectGoesTo(member *mqtttest.Client, m message) {
 }
 
 // sendJob is Publish that leaves the PUBACK to be read.
-func sendJob(c *mqtttest.Client, m message) {
-	pk := publishPacket(1, m)
-	for pair := range slices.Chunk(m.User, 2) {
-		pk.Properties.User = append(pk.Properties.User, packets.UserProperty{Key: pair[0], Val: pair[1]})
-	}
-	c.Send(pk)
-}
+func sendJob(c *mqtttest.Client, m message) { c.Send(publishPacket(1, m)) }
 
 // gather takes messages from the members until they have so many, and returns each one's.
 func gather(t *testing.T, count int, members ...*mqtttest.Client) [][]string {

@@ -11,7 +11,7 @@ import (
 )
 
 // Balancer gives jobs to members, for one goroutine. A message takes Steer, then Reserve
-// if it has a key, then Deal for each group that it matches, and then Finish.
+// if it has a key, then Deal for each group that it matches, then BeginRelease if it has a key, and then Finish.
 type Balancer struct {
 	table *Table
 	batch *enqueue.Batch
@@ -23,7 +23,7 @@ type Balancer struct {
 	steered   bool
 	pathEnded bool
 	noting    noting
-	releasing []*Group
+	releasing *release
 	jobs      []Job
 
 	// Scratch.
@@ -33,6 +33,7 @@ type Balancer struct {
 	victims    []*Membership
 
 	noLingerUntil time.Time
+	leaving       string // the id of a member that has unsubscribed, which the Log may not know yet
 }
 
 // NewBalancer returns one that delivers through a batch.
@@ -55,13 +56,10 @@ func (b *Balancer) Steer(m *message.Message) (err error) {
 	return err
 }
 
-// Finish follows the routing of a message. No lock may be held if it has a key.
+// Finish follows the routing of a message.
 func (b *Balancer) Finish() {
 	if b.steered {
-		if release := b.TakeRelease(); release != nil {
-			release()
-		}
-		b.Steering, b.Only, b.steered, b.pathEnded = Steering{}, nil, false, false
+		b.Steering, b.Only, b.steered, b.pathEnded, b.releasing = Steering{}, nil, false, false, nil
 	}
 }
 
@@ -111,6 +109,11 @@ func (b *Balancer) choose(g *Group, m *message.Message, steering *Steering, now 
 	defer g.mu.Unlock()
 	g.turn = (g.turn + 1) % (1 << 30)
 	chosen, as, ok = b.chooseAmong(g, true, m, steering, now)
+	if !as.Online || as.ReservedFor == "" {
+		if id := b.table.awaited(g.filter, m, steering); id != "" && id != b.leaving {
+			return member{}, candidate{}, false
+		}
+	}
 	if as.Online || steering.needsOnline() {
 		return chosen, as, ok
 	}

@@ -86,6 +86,13 @@ func (m member) given() *recent {
 	return &m.recent
 }
 
+func (m member) id() string {
+	if m.remote != nil {
+		return m.remote.id
+	}
+	return m.worker.id
+}
+
 // describe tells how a member looks to a message of one level. The caller holds the same locks.
 func (t *Table) describe(m member, level int, now time.Time) candidate {
 	as := candidate{ID: m.worker.id, Tier: t.tier, Recent: m.given().value(m.Group.fresh, now)}
@@ -95,6 +102,11 @@ func (t *Table) describe(m member, level int, now time.Time) candidate {
 		as.Numbers, as.ReservedFor, _ = m.worker.state(now)
 	} else if as.Tier = m.worker.node.Tier(); m.remote != nil {
 		m.remote.describe(&as, level, now)
+	}
+	if claim := *m.lastClaim(); claim != nil {
+		as.ReservedFor = claim.key
+	} else if t.log != nil {
+		as.ReservedFor = t.log.ReservedFor(as.ID, now)
 	}
 	return as
 }

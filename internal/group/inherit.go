@@ -9,10 +9,18 @@ import (
 // The jobs that a reserved member leaves behind take their key with them. They all go to one
 // new member, and so do the key's later messages. They move under locks, so nothing here waits.
 
-// claim is a reservation or release that a member's node has yet to answer.
+// claim is a reservation or release that a member's node, or the Log, has yet to answer.
 type claim struct {
 	key      string // empty for a release
 	answered chan struct{}
+}
+
+// lastClaim needs the group's lock.
+func (m member) lastClaim() **claim {
+	if m.remote != nil {
+		return &m.remote.claim
+	}
+	return &m.claim
 }
 
 // chooseForMove is choose for a job that another member has had. It makes the job's reservation
@@ -23,11 +31,12 @@ func (b *Balancer) chooseForMove(g *Group, d message.Delivery, now time.Time) (t
 	key, releases := steering.Key(), steering.release != ""
 	steering.ReserveNone() // it may still wait for an offline member
 	for range mostAttempts {
+		h := t.newHold(g, key)
 		switch to, as, ok = b.choose(g, d.Message, &steering, now); {
 		case key == "" || !ok || !as.Online || t.inMinority() || d.Via.Tries >= mostTries:
 		case releases && as.ReservedFor == key:
-			t.holdSoon(to, key, false)
-		case !releases && as.ReservedFor == "" && !t.holdSoon(to, key, true):
+			t.holdSoon(to, h, d.Message, false)
+		case !releases && as.ReservedFor == "" && !t.holdSoon(to, h, d.Message, true):
 			continue // another key was quicker
 		}
 		break
@@ -35,9 +44,10 @@ func (b *Balancer) chooseForMove(g *Group, d message.Delivery, now time.Time) (t
 	return to, as, ok
 }
 
-// holdSoon is hold under the read lock. It takes the consent of another node for granted.
-func (t *Table) holdSoon(m member, key string, reserve bool) (granted bool) {
-	if m.remote == nil {
+// holdSoon reserves or releases under the read lock. It takes the consent of another node, or of the Log, for granted.
+func (t *Table) holdSoon(m member, h Hold, job *message.Message, reserve bool) (granted bool) {
+	key := h.Key
+	if m.remote == nil && t.log == nil {
 		return t.holdHere(m.worker, key, reserve)
 	}
 	next := &claim{answered: make(chan struct{})}
@@ -46,21 +56,25 @@ func (t *Table) holdSoon(m member, key string, reserve bool) (granted bool) {
 	}
 	m.Group.mu.Lock()
 	defer m.Group.mu.Unlock()
-	last := m.remote.claim
+	last := *m.lastClaim()
 	if last != nil && last.key != "" && last.key != key {
 		return false
 	}
-	m.remote.claim = next
+	*m.lastClaim() = next
 	go func() {
 		defer close(next.answered)
 		if last != nil {
 			<-last.answered
 		}
-		t.hold(m, key, reserve)
+		if reserve {
+			t.reserve(m, h, job.Level)
+		} else {
+			_ = t.free(&release{key: key, message: job, holders: []member{m}})() // it lapses otherwise
+		}
 		m.Group.mu.Lock()
 		defer m.Group.mu.Unlock()
-		if m.remote.claim == next {
-			m.remote.claim = nil
+		if *m.lastClaim() == next {
+			*m.lastClaim() = nil
 		}
 	}()
 	return true

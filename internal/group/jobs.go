@@ -35,7 +35,9 @@ func (b *Balancer) Unsubscribed(ms *Membership) {
 	b.lock.Lock()
 	stored := b.table.newRecall(ms)
 	b.lock.Unlock()
-	if b.withdraw(ms.worker, ms.worker.queue, []*Membership{ms}); stored != nil {
+	b.leaving = ms.worker.id
+	b.withdraw(ms.worker, ms.worker.queue, []*Membership{ms})
+	if b.leaving = ""; stored != nil {
 		b.table.recallAfter(0, stored)
 	}
 }

@@ -2,7 +2,6 @@ package group
 
 import (
 	"slices"
-	"time"
 
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/stats"
@@ -12,8 +11,9 @@ import (
 // made here as ever, and is then noted as a Job for that log to carry out. A table has such
 // a member only while it is connected.
 
-// Log is the replicated log. None of its methods waits.
+// Log is the replicated log. None of its own methods waits.
 type Log interface {
+	Reservations
 	// Available tells whether an entry has a chance.
 	Available() bool
 	// Groups returns the whole filters of the groups with persistent members that a message matches.
@@ -31,7 +31,7 @@ type Keeper interface {
 	// EndMove has each job leave the queue and reach its new member in one step.
 	EndMove([]Job)
 	// OnJob names who is told of each job that the log brings. That never waits.
-	OnJob(func(*message.Message))
+	OnJob(func())
 }
 
 // Job is the choice of a member.
@@ -67,14 +67,11 @@ func (t *Table) Replicate(log Log) { t.log = log }
 // Keep notes that the log has a worker's queue, before it joins a group.
 func (t *Table) Keep(w *Worker, keeper Keeper) {
 	w.keeper = keeper
-	keeper.OnJob(func(m *message.Message) { t.arrived(w, m) })
+	keeper.OnJob(func() { t.arrived(w) })
 }
 
 // arrived does for a job from the log what give does for any other.
-func (t *Table) arrived(w *Worker, m *message.Message) {
-	if steering, _ := t.steering(m); steering.Key() != "" {
-		w.extend(steering.Key(), time.Now().Add(t.Reservation))
-	}
+func (t *Table) arrived(w *Worker) {
 	w.arrival.after(0, func() {
 		lock := t.ReadLock()
 		lock.Lock()
@@ -96,8 +93,8 @@ func TierOf(m *message.Message) string {
 // logged needs the group's lock.
 func (m member) logged() bool { return m.worker.keeper != nil || m.remote != nil && m.remote.Logged }
 
-// Reserves tells whether the message asks for a reservation.
-func (s *Steering) Reserves() bool { return s.reserve != "" }
+// Keyed tells whether the message in hand asks for a reservation or a release.
+func (b *Balancer) Keyed() bool { return b.Steering.reserve != "" || b.releasing != nil }
 
 func (t *Table) inMinority() bool { return t.log != nil && !t.log.Available() }
 
@@ -120,7 +117,7 @@ func (b *Balancer) takeNoted() (jobs []Job) {
 }
 
 func (b *Balancer) dropUndealt(m *message.Message) {
-	if b.noting == noteNone || !b.Steering.Reserves() || !b.table.inMinority() { // or else it is counted as refused
+	if b.noting == noteNone || !b.Keyed() || !b.table.inMinority() { // or else it is counted as refused
 		b.table.Ledger.Drop(stats.NoMember, m.Level, m.Sender)
 	}
 }
@@ -143,8 +140,8 @@ func (b *Balancer) noteOffline(share string, g *Group, m *message.Message) (take
 // holder returns a persistent member for a job that no connected member of
 // its group qualifies for, or "". Unless the group is nil, the caller holds the read lock.
 func (t *Table) holder(share string, g *Group, m *message.Message, steering *Steering) string {
-	if steering.needsOnline() {
-		return ""
+	if id := t.awaited(share, m, steering); id != "" || steering.needsOnline() {
+		return id
 	}
 	var unqualified []string
 	if g != nil {

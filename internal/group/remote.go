@@ -89,9 +89,7 @@ func (w *remoteWorker) access(rules *AccessRules) *auth.Access {
 func (w *remoteWorker) describe(as *candidate, level int, now time.Time) {
 	as.ID, as.Online, as.Numbers = w.ID, w.Online, w.Numbers
 	as.Queue, as.Ahead, as.Room = w.Queue+w.sent, w.Loads[level].Ahead+w.sent, w.Loads[level].Room-w.sent
-	if w.claim != nil {
-		as.ReservedFor = w.claim.key
-	} else if now.Before(w.heldUntil) {
+	if now.Before(w.heldUntil) {
 		as.ReservedFor = w.Held
 	}
 }
@@ -180,7 +178,7 @@ func (b *Balancer) Accept(d message.Delivery) {
 	defer b.lock.Unlock()
 	if g, now := b.table.groups[d.Via.Share], time.Now(); g != nil {
 		if to, known := g.addressee(d); known && to.worker.queue.Load(0).Online {
-			if _, key, _ := to.worker.state(now); key == "" || b.Steering.Key() != "" {
+			if key := b.table.reservedFor(to.worker, now); key == "" || b.Steering.Key() != "" {
 				if key == b.Steering.Key() {
 					b.table.renew(to, key, now)
 				}
@@ -210,7 +208,9 @@ func (t *Table) loadChanged(g *Group) {
 
 // sync makes an acknowledged reservation or release hold for publishers on the other nodes.
 func (t *Table) sync() {
-	if t.cluster != nil {
+	if t.log != nil {
+		t.log.Spread()
+	} else if t.cluster != nil {
 		t.cluster.Sync()
 	}
 }

@@ -6,19 +6,19 @@ import (
 	"github.com/priomq/priomq/internal/mqtt/message"
 )
 
-// A worker's own node decides whom it is reserved for, so two keys can never hold it.
+// A worker's own node decides whom it is reserved for, or else the Log, so two keys can never hold it.
 
 // mostAttempts bounds the members that one message asks in vain.
 const mostAttempts = 256
 
 // Reserve makes the reservations that the message in hand asks for in the groups that it
-// matches. Those that it releases end at Finish. No lock may be held.
+// matches. Those that it releases end at BeginRelease. No lock may be held.
 func (b *Balancer) Reserve(groups []*Group, m *message.Message) {
 	if reserve := b.Reservation(groups, m); reserve != nil {
 		b.batch.Wakes.Flush() // earlier messages need not wait for the other nodes
 		reserve()
 	}
-	b.ReleaseIn(groups)
+	b.ReleaseIn(groups, m)
 }
 
 // Reservation returns the work of making those reservations, or nil if there is none.
@@ -49,8 +49,12 @@ func (b *Balancer) Reservation(groups []*Group, m *message.Message) func() {
 func (b *Balancer) toReserve(g *Group, m *message.Message) (to member, needed bool) {
 	b.lock.Lock()
 	defer b.lock.Unlock()
-	to, as, ok := b.choose(g, m, &b.Steering, time.Now())
-	return to, ok && as.ReservedFor == "" && !b.table.inMinority() // the majority may give the key to another
+	t, now := b.table, time.Now()
+	to, as, ok := b.choose(g, m, &b.Steering, now)
+	if t.log != nil && as.ReservedFor != "" { // a claim is not enough for an acknowledgement
+		as.ReservedFor = t.log.ReservedFor(as.ID, now)
+	}
+	return to, ok && as.ReservedFor != b.Steering.reserve && !t.inMinority()
 }
 
 func (b *Balancer) reserve(g *Group, m *message.Message) {
@@ -58,46 +62,81 @@ func (b *Balancer) reserve(g *Group, m *message.Message) {
 	g.reserving.Lock()
 	defer g.reserving.Unlock()
 	for range mostAttempts {
-		if to, needed := b.toReserve(g, m); !needed || b.table.hold(to, b.Steering.reserve, true) {
+		h := b.table.newHold(g, b.Steering.reserve)
+		if to, needed := b.toReserve(g, m); !needed || b.table.reserve(to, h, m.Level) {
 			return
 		}
 	}
 }
 
-// ReleaseIn notes the groups that the message in hand matches, in case it releases a key.
-func (b *Balancer) ReleaseIn(groups []*Group) {
-	if b.Steering.release != "" {
-		b.releasing = groups
+// reserve asks whoever decides for a member, and waits for the answer.
+func (t *Table) reserve(m member, h Hold, level int) (granted bool) {
+	if t.log == nil {
+		return t.hold(m, h.Key, true)
 	}
+	h.Member = m.id()
+	return t.log.Reserve(h, t.Reservation, level == 0)
 }
 
-// TakeRelease relieves Finish of freeing the members that the message's key holds. It returns
-// that work, which is on the same terms as Reservation's, or nil if there is none.
-func (b *Balancer) TakeRelease() func() {
-	if b.releasing == nil {
-		return nil
+// release is what a message is to free.
+type release struct {
+	key     string
+	message *message.Message
+	shares  []string
+	holders []member
+}
+
+// ReleaseIn notes the groups that the message in hand matches, in case it releases a key. No lock may be held.
+func (b *Balancer) ReleaseIn(groups []*Group, m *message.Message) {
+	if b.Steering.release == "" || len(groups) == 0 {
+		return
 	}
-	var holders []member
-	t, key := b.table, b.Steering.release
+	r := &release{key: b.Steering.release, message: m}
 	b.lock.Lock()
-	for _, g := range b.releasing {
-		for m, as := range t.survey(g, g.online(0), 0) {
-			if as.ReservedFor == key {
-				holders = append(holders, m)
+	defer b.lock.Unlock()
+	for _, g := range groups {
+		r.shares = append(r.shares, g.filter)
+		for to, as := range b.table.survey(g, g.online(0), 0) {
+			if as.ReservedFor == r.key {
+				r.holders = append(r.holders, to)
 			}
 		}
 	}
-	b.lock.Unlock()
-	if b.releasing = nil; holders == nil {
+	b.releasing = r
+}
+
+// BeginRelease follows the routing of a message, and precedes its entry in the Log. It returns the
+// rest of the work of freeing its key's members, which is on the same terms as Reservation's, or nil if there is none.
+func (b *Balancer) BeginRelease() func() error {
+	t, r := b.table, b.releasing
+	if r == nil || t.log == nil && r.holders == nil {
 		return nil
 	}
-	b.batch.Wakes.Flush() // the message need not wait for the other nodes
-	return func() {
-		for _, m := range holders {
-			t.hold(m, key, false)
+	wait := t.free(r)
+	return func() error {
+		err := wait()
+		if err == nil {
+			t.sync()
 		}
-		t.sync()
+		return err
 	}
+}
+
+// free tells whoever decides of a release, or leaves that to the function that waits for the answer.
+func (t *Table) free(r *release) (wait func() error) {
+	if t.log == nil {
+		return func() error {
+			for _, m := range r.holders {
+				t.hold(m, r.key, false)
+			}
+			return nil
+		}
+	}
+	var ids []string
+	for _, m := range r.holders {
+		ids = append(ids, m.id())
+	}
+	return t.log.Free(r.key, r.shares, ids, r.message)
 }
 
 func (t *Table) term(reserve bool) time.Duration {
@@ -142,7 +181,11 @@ func (t *Table) holdHere(w *Worker, key string, reserve bool) bool {
 
 // renew extends a reservation that is in use.
 func (t *Table) renew(m member, key string, now time.Time) {
-	if key != "" && m.remote == nil {
+	switch {
+	case key == "":
+	case t.log != nil:
+		t.log.Renew(m.id(), key, t.Reservation)
+	case m.remote == nil:
 		m.worker.extend(key, now.Add(t.Reservation))
 		t.loadChanged(m.Group)
 	}

@@ -83,6 +83,9 @@ func (r *rig) publish(jobs ...*message.Message) {
 		r.index.RLock()
 		r.jobs.Deal(g, m)
 		r.index.RUnlock()
+		if release := r.jobs.BeginRelease(); release != nil {
+			r.must(release())
+		}
 		r.jobs.Finish()
 		r.settle()
 	}

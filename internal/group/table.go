@@ -89,6 +89,7 @@ type Membership struct {
 	remotes       []*remoteWorker // the members behind another node's subscription
 	remotesOnline int             // so many of them, the first, were online when they were described
 	recent        recent
+	claim         *claim // the last, or nil; only with a Log
 }
 
 // Join adds a worker to a group. The caller keeps all readers out.

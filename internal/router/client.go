@@ -114,7 +114,8 @@ func (c *Client) finish(level int, awaitsRelease bool, id uint16) *store.Commit 
 	if awaitsRelease && !logged && s.stored != nil && (c.Begun() || s.queue.Disk.Healthy()) && c.Begin(s.queue.Disk) {
 		s.stored.Receive(id)
 	}
-	commit := c.releaseAside(level, c.commit(id))
+	release := c.Jobs.BeginRelease()
+	commit := c.awaitRelease(release, level, c.commit(id))
 	c.Awaited = false
 	if awaitsRelease {
 		if logged && s.stored != nil {
@@ -197,6 +198,9 @@ func (c *Client) Subscribe(filter string, options Options) (added bool, refusal 
 		if refusal := s.keeper.Subscribe(sub.stored(), old == nil); refusal != nil {
 			return false, refusal
 		}
+	}
+	if sub.shared() && sub.Session() != nil {
+		c.enrol()
 	}
 	if sub.Since = time.Now(); old != nil {
 		sub.Since = old.Since

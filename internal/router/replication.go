@@ -23,6 +23,8 @@ type Log interface {
 	// Crowded tells whether publishers have run far ahead of it.
 	Crowded() bool
 	Append(Entry) *store.Commit
+	// Enrol makes a clean session known that has connected without it, so that it can be reserved. It returns Hello.Left.
+	Enrol(*Client, Hello) (left func(expiry uint32, withWill bool))
 }
 
 // Entry is a message for the Log, with what the router has done about it.
@@ -62,6 +64,9 @@ func (r *Router) Replicate(log Log) {
 	r.groups.Replicate(log)
 }
 
+// Replicated tells whether there is a Log.
+func (r *Router) Replicated() bool { return r.log != nil }
+
 // SkipLog is for a publisher whose messages have been offered to the Log already.
 func (p *Publisher) SkipLog() { p.skipsLog = true }
 
@@ -78,6 +83,16 @@ func (r *Router) keep(s *Session, keeper Keeper) {
 	r.reviveExchanges(s, subscriptions, unreleased)
 }
 
+// enrol precedes a shared subscription.
+func (c *Client) enrol() {
+	if r, s := c.router, c.session; r.log != nil && c.onLeave == nil {
+		r.mu.Lock()
+		hello := Hello{ID: s.id, User: s.user, Grant: s.grant, Kick: c.kick}
+		r.mu.Unlock()
+		c.onLeave = r.log.Enrol(c, hello)
+	}
+}
+
 // logged tells whether the Log delivers a message to a subscription.
 func (p *Publisher) logged(sub *Subscription, m *message.Message) bool {
 	return sub.session.keeper != nil && min(max(m.QoS, p.PublishedQoS), sub.QoS) > 0
@@ -86,9 +101,9 @@ func (p *Publisher) logged(sub *Subscription, m *message.Message) bool {
 // routeLogged is Route for a broker that has a Log.
 func (p *Publisher) routeLogged(m *message.Message, answerable bool) wire.Code {
 	log := p.router.log
-	shares, reserves := log.Groups(m), p.Jobs.Steering.Reserves() && p.router.matchesGroup(m)
+	shares, keyed := log.Groups(m), p.Jobs.Keyed() && p.router.matchesGroup(m)
 	needed := !p.onlyJobs && (m.Retain || m.QoS == 2 && p.keeper != nil || log.Wants(m))
-	if !needed && !reserves && len(shares) == 0 {
+	if !needed && !keyed && len(shares) == 0 {
 		return p.routeHere(m, answerable)
 	}
 	var code wire.Code
@@ -106,7 +121,7 @@ func (p *Publisher) routeLogged(m *message.Message, answerable bool) wire.Code {
 		needed, shares = true, nil
 	}
 	jobs := p.Jobs.EndLogged(m, shares)
-	needed = needed || reserves && (p.Offered > 0 || !log.Available())
+	needed = needed || keyed && (p.Offered > 0 || !log.Available())
 	if !needed && !slices.ContainsFunc(jobs, func(j group.Job) bool { return j.Member != "" }) {
 		return code
 	}

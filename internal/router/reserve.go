@@ -39,7 +39,10 @@ func (c *Client) Reserving(m *message.Message, id uint16) *store.Commit {
 			return nil
 		}
 		last.done, last.attempts = store.Elsewhere(nil), last.attempts+1
-		go endAfter(reserve, last.done)
+		go func(done *store.Commit) {
+			reserve()
+			done.End(0, nil)
+		}(last.done)
 	}
 	c.noteReservation(m.Level, last)
 	c.Awaited = false // the room that MustWait found may be gone by then
@@ -62,18 +65,23 @@ func (c *Client) ReservationKey(m *message.Message) string {
 	return c.Jobs.Steering.Key()
 }
 
-// releaseAside begins the release that the message in hand asks for, and returns a commit that waits for that too.
-func (c *Client) releaseAside(level int, commit *store.Commit) *store.Commit {
-	if !c.reservesAhead {
-		return commit
-	}
-	release := c.Jobs.TakeRelease()
+// awaitRelease sees out the release, unless nil, of the message in hand. It returns a commit that covers that too.
+func (c *Client) awaitRelease(release func() error, level int, commit *store.Commit) *store.Commit {
 	if release == nil {
 		return commit
 	}
+	c.Wakes.Flush() // the message need not wait for the other nodes
 	released, both := store.Elsewhere(nil), store.Elsewhere(commit)
-	c.noteReservation(level, reservation{done: released})
-	go endAfter(release, released, both)
+	work := func() {
+		both.End(0, release())
+		released.End(0, nil)
+	}
+	if c.reservesAhead {
+		c.noteReservation(level, reservation{done: released})
+		go work()
+	} else {
+		work()
+	}
 	return both
 }
 
@@ -82,11 +90,4 @@ func (c *Client) noteReservation(level int, r reservation) {
 		c.reservations = make([]reservation, len(c.router.ledger.Levels))
 	}
 	c.reservations[level] = r
-}
-
-func endAfter(work func(), commits ...*store.Commit) {
-	work()
-	for _, commit := range commits {
-		commit.End(0, nil)
-	}
 }

@@ -56,7 +56,7 @@ func (c *Client) steer(m *message.Message) error {
 		return err
 	}
 	if c.reservesAhead {
-		c.Jobs.ReleaseIn(groups)
+		c.Jobs.ReleaseIn(groups, m)
 	} else {
 		c.Jobs.Reserve(groups, m)
 	}

@@ -23,7 +23,7 @@ func (r *Replica) Connect(hello router.Hello) (*router.Client, bool, *wire.Fault
 	if refusal := r.importer.admit(hello); refusal != nil {
 		return nil, false, refusal
 	}
-	if hello.Unique && hello.Expiry == 0 && hello.Will == nil { // there is nothing for the cluster to know
+	if hello.Unique && hello.Expiry == 0 && hello.Will == nil { // there is nothing for the cluster to know, but see Enrol
 		return r.router.Connect(hello)
 	}
 	defer r.ids.lock(hello.ID)()
@@ -45,6 +45,20 @@ func (r *Replica) Connect(hello router.Hello) (*router.Client, bool, *wire.Fault
 		}
 	}
 	return nil, false, contested
+}
+
+// Enrol implements router.Log. It does without the id's lock, whose holder may be waiting for this connection to end.
+func (r *Replica) Enrol(client *router.Client, hello router.Hello) (left func(expiry uint32, withWill bool)) {
+	c := &connection{replica: r, hello: hello, header: r.router.HeaderOf(hello), cleanStart: true, left: make(chan struct{}), client: client, serving: true}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.byID[hello.ID] != nil { // another connection is taking the id
+		return nil
+	}
+	if r.byID[hello.ID] = c; !r.quorum.lost {
+		c.proposeConnect(make(chan registration, 1))
+	}
+	return c.leave
 }
 
 // admit judges a CONNECT against the session that this node knows of.

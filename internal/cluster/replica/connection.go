@@ -156,10 +156,14 @@ func (c *connection) leave(expiry uint32, withWill bool) {
 		r.add(revision(&machine.Revise{Epoch: c.epoch, Will: will, WillDenied: !allowed}), false)
 	}
 	if known {
-		r.add(proposal{command: &machine.Leave{Epoch: c.epoch, Expiry: r.router.Expiry(c.header.ID, expiry), WithWill: withWill}}, false)
+		// The client has not chosen to go, and may be resuming on another node.
+		keepsKey := !c.serving || c.fault != nil || r.quorum.lost || r.stopping.Load()
+		r.add(proposal{command: &machine.Leave{Epoch: c.epoch, Expiry: r.router.Expiry(c.header.ID, expiry), WithWill: withWill, KeepsKey: keepsKey}}, false)
 	}
 	delete(r.byEpoch, c.epoch)
-	delete(r.byID, c.header.ID)
+	if r.byID[c.header.ID] == c { // see Enrol
+		delete(r.byID, c.header.ID)
+	}
 	delete(r.subscribing, j)
 	r.mu.Unlock()
 	if sendsWill && allowed {

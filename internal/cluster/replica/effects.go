@@ -13,6 +13,7 @@ type effects struct {
 	publisher *router.Publisher // for the subscribers that the log does not serve
 	inbound   *router.Publisher // for retained messages
 	wakes     control.Wakes
+	index     uint64 // of the batch in hand
 }
 
 func newEffects(r *Replica) effects {
@@ -24,6 +25,7 @@ func newEffects(r *Replica) effects {
 func (e *effects) apply(m *machine.Machine, index uint64, b *machine.Batch) {
 	var own []proposal
 	first := true
+	e.index = index
 	m.Apply(index, b, func(place int, outcome *machine.Outcome) {
 		if first {
 			own, first = e.settle(b), false
@@ -70,6 +72,11 @@ func (e *effects) act(b *machine.Batch, command machine.Command, outcome *machin
 				c.kick(router.TakenOver)
 			}
 		}
+	case *machine.Reserve:
+		e.reservations.changed.Store(e.index)
+	case *machine.Free:
+		e.reservations.changed.Store(e.index)
+		e.router.Groups().Freed(command.Shares)
 	case *machine.Down:
 		if !outcome.Stale {
 			e.declaredDown(command)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math/rand/v2"
 	"slices"
+	"time"
 
 	"github.com/priomq/priomq/internal/cluster/replica/machine"
 	"github.com/priomq/priomq/internal/group"
@@ -17,16 +18,19 @@ import (
 // Groups implements group.Log.
 func (r *Replica) Groups(m *message.Message) []string { return r.machine().Groups(m) }
 
-// Holder implements group.Log. It prefers a member that has room.
+// Holder implements group.Log. It prefers a member that has room, and skips those that are reserved.
 func (r *Replica) Holder(share string, m *message.Message, except []string) string {
-	id, _ := r.holder(share, m, except)
+	now := time.Now()
+	id, _ := r.holder(share, m, func(to machine.Recipient) bool {
+		return to.Reserved.Holds(now) || slices.Contains(except, to.Header.ID)
+	})
 	return id
 }
 
-func (r *Replica) holder(share string, m *message.Message, except []string) (id string, full bool) {
+func (r *Replica) holder(share string, m *message.Message, skip func(machine.Recipient) bool) (id string, full bool) {
 	sessions, restricted := r.machine(), r.restricted()
 	roomy := sessions.Member(share, m, rand.Uint64N(1<<32), func(to machine.Recipient) bool {
-		if slices.Contains(except, to.Header.ID) || restricted && !r.mayRead(to, m) {
+		if skip(to) || restricted && !r.mayRead(to, m) {
 			return false
 		}
 		id = to.Header.ID
@@ -43,7 +47,7 @@ func (r *Replica) Keep(job group.Job) {
 // groupsHaveRoom is false if all the persistent members of some group are full.
 func (r *Replica) groupsHaveRoom(m *message.Message) bool {
 	return !slices.ContainsFunc(r.Groups(m), func(share string) bool {
-		_, full := r.holder(share, m, nil)
+		_, full := r.holder(share, m, func(machine.Recipient) bool { return false })
 		return full
 	})
 }
@@ -103,12 +107,12 @@ type jobKey struct {
 }
 
 // OnJob implements group.Keeper.
-func (j *journal) OnJob(arrived func(*message.Message)) { j.arrived = arrived }
+func (j *journal) OnJob(arrived func()) { j.arrived = arrived }
 
 // noteJob follows a push into the outbox.
 func (j *journal) noteJob(d message.Delivery) {
 	if shareOf(d) != "" {
-		j.arrived(d.Message)
+		j.arrived()
 	}
 }
 

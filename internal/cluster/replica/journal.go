@@ -32,7 +32,7 @@ type journal struct {
 	flights []message.Stored
 	outbox  *control.Outbox
 	push    control.PushStored
-	arrived func(*message.Message)
+	arrived func()
 	meets   func(*group.Only) bool
 
 	moving sync.Mutex // from BeginMove to EndMove

@@ -10,9 +10,11 @@ import (
 
 const (
 	// downTicks is how long a node is out of reach before its clients' wills are sent. One that is back by then gets none.
-	downTicks   = int(5 * time.Second / tickPause)
-	expiryTicks = int(250 * time.Millisecond / tickPause)
-	mostExpired = 4096 // in one round
+	downTicks = int(5 * time.Second / tickPause)
+	// forfeitTicks is how long a reservation waits for a member whose connection the cluster has ended, as in a restart.
+	forfeitTicks = int(10 * time.Second / tickPause)
+	expiryTicks  = int(250 * time.Millisecond / tickPause)
+	mostExpired  = 4096 // in one round
 )
 
 // leader proposes what time brings, while this node leads.
@@ -20,15 +22,17 @@ type leader struct {
 	*Replica
 	ticks    int
 	absent   map[string]int // ticks, by node
+	awaited  map[uint64]int // ticks, by the epoch of a reserved member that is offline
 	expiring atomic.Bool    // the last round is not yet applied
 }
 
 func (l *leader) tick() {
 	if l.log.Leader() != l.options.Name || !l.Joined() {
-		l.absent = nil
+		l.absent, l.awaited = nil, nil
 		return
 	}
 	l.watchNodes()
+	l.watchReserved()
 	if l.ticks++; l.ticks%expiryTicks == 0 && !l.expiring.Load() && l.imported() {
 		l.expire()
 	}
@@ -46,6 +50,16 @@ func (l *leader) watchNodes() {
 		}
 	}
 	l.absent = absent
+}
+
+func (l *leader) watchReserved() {
+	awaited := map[uint64]int{}
+	for _, epoch := range l.machine().ReservedOffline() {
+		if awaited[epoch] = l.awaited[epoch] + 1; awaited[epoch]%forfeitTicks == 0 {
+			l.propose(proposal{command: &machine.Forfeit{Epoch: epoch}, abandoned: func(bool) {}})
+		}
+	}
+	l.awaited = awaited
 }
 
 func (l *leader) expire() {

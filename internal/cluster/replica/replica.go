@@ -55,18 +55,19 @@ type Options struct {
 
 // Replica is a router.Directory and router.Log for a mesh, and that mesh's Sessions.
 type Replica struct {
-	options  Options
-	node     *mesh.Node
-	router   *router.Router
-	log      *consensus.Log
-	state    state
-	alarms   alarms
-	ids      idLocks
-	importer importer
-	epochs   atomic.Uint64 // starts at random, so that no two connections in the cluster share one
+	options      Options
+	node         *mesh.Node
+	router       *router.Router
+	log          *consensus.Log
+	state        state
+	alarms       alarms
+	ids          idLocks
+	importer     importer
+	reservations reservations
+	epochs       atomic.Uint64 // starts at random, so that no two connections in the cluster share one
 
 	available, behind, crowded atomic.Bool // see noteState
-	rewound                    atomic.Bool
+	rewound, stopping          atomic.Bool
 	work                       chan struct{}
 
 	ctx     context.Context
@@ -144,8 +145,11 @@ func (r *Replica) Settle(ctx context.Context) {
 	mesh.Poll(ctx, func() bool { return r.Joined() && r.imported() })
 }
 
-// HandOver makes another voter the leader, if this node is.
-func (r *Replica) HandOver() { r.log.HandOver() }
+// HandOver makes another voter the leader, if this node is. It precedes the end of the node's connections.
+func (r *Replica) HandOver() {
+	r.stopping.Store(true)
+	r.log.HandOver()
+}
 
 // Failed yields the error after which this node cannot follow the log, and must stop.
 func (r *Replica) Failed() <-chan error { return r.state.failed }

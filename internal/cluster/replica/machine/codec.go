@@ -18,6 +18,7 @@ var kinds = [...]func() Command{
 	blank[Up], blank[Down], blank[Connect], blank[Leave], blank[Expire], blank[Delete], blank[Subscribe],
 	blank[Unsubscribe], blank[Publish], blank[Release], blank[Add], blank[Progress], blank[Check],
 	blank[Move], blank[Import], blank[ImportPage], blank[Imported], blank[Revise], blank[Receive], blank[Mark],
+	blank[Reserve], blank[Renew], blank[Free], blank[Forfeit],
 }
 
 func blank[T any]() Command { return any(new(T)).(Command) }

@@ -32,7 +32,7 @@ type Command interface {
 // Up says that the batch's node serves clients again after a Down.
 type Up struct{}
 
-// Down ends the connections of a node that is out of reach, and publishes their wills.
+// Down ends the connections of a node that is out of reach, frees their reservations, and publishes their wills.
 type Down struct {
 	Node   string
 	Run    uint64
@@ -58,6 +58,7 @@ type Leave struct {
 	Epoch    uint64
 	Expiry   uint32
 	WithWill bool
+	KeepsKey bool // the cluster has ended it, so its reservation waits for the client or for a Forfeit
 }
 
 // Expire does what is due for an offline session: its will, or its end.

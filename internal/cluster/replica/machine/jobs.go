@@ -14,7 +14,7 @@ import (
 const endedPrefix = "$priomq/ended/"
 
 // Job names the member that a node has chosen in one group. If that one has
-// left by the time the log brings the choice, the next in turn takes its place.
+// left by the time the log brings the choice, the next in turn that is not reserved takes its place.
 type Job struct {
 	Share  string // the group's whole filter
 	Member string // empty if the machine has nothing to deliver
@@ -76,7 +76,7 @@ func (m *Machine) addressee(job Job, msg *message.Message) *subscription {
 }
 
 func (m *Machine) substitute(share string, msg *message.Message) *subscription {
-	return m.groups.next(share, msg, m.turn(), func(*subscription) bool { return true })
+	return m.groups.next(share, msg, m.turn(), func(sub *subscription) bool { return !sub.session.holder.Reserved.Holds(m.batch.Time) })
 }
 
 func (m *Machine) handOut(node string, job Job, msg *message.Message) {

@@ -27,14 +27,14 @@ func (s *modelSession) onTier(msg *message.Message) bool {
 	return len(msg.Properties) == 0 || strings.HasSuffix(string(msg.Properties), s.tier)
 }
 
-// addressee returns the member that is named, or else the next in turn, or nil.
+// addressee returns the member that is named, or else the next in turn that is not reserved, or nil.
 func (c *cluster) addressee(id string, msg *message.Message, turn uint64) *modelSession {
 	if s := c.sessions[id]; s != nil && s.subscriptions[crew] > 0 {
 		return s
 	}
 	members := slices.DeleteFunc(slices.Sorted(maps.Keys(c.sessions)), func(id string) bool { return c.sessions[id].subscriptions[crew] == 0 })
 	for i := range members {
-		if s := c.sessions[members[(int(turn)+i)%len(members)]]; s.onTier(msg) {
+		if s := c.sessions[members[(int(turn)+i)%len(members)]]; s.onTier(msg) && c.heldFor(s) == "" {
 			return s
 		}
 	}

@@ -55,7 +55,7 @@ func (h *Connect) code(c *coder) {
 func (l *Leave) code(c *coder) {
 	number(c, &l.Epoch)
 	number(c, &l.Expiry)
-	c.flags(&l.WithWill)
+	c.flags(&l.WithWill, &l.KeepsKey)
 }
 
 func (k *Check) code(c *coder) { number(c, &k.Epoch) }
@@ -143,6 +143,9 @@ func (h *Holder) code(c *coder) {
 	c.flags(&h.Persistent, &h.Worker, &h.WillDenied)
 	c.text(&h.Tier)
 	number(c, &h.Moved)
+	if optional(c, &h.Reserved) {
+		h.Reserved.code(c)
+	}
 }
 
 func encode(record interface{ code(*coder) }) []byte {

@@ -1,5 +1,5 @@
 // Package machine is the state that a replicated cluster agrees on: which node has each
-// client id, the wills, and the persistent sessions with their queues.
+// client id, the wills, the reservations, and the persistent sessions with their queues.
 //
 // It changes only by batches of commands, and reads no clock, config or network, so
 // the same log gives the same state, and the same store, on every node.
@@ -26,6 +26,7 @@ type Machine struct {
 	queued atomic.Int64 // bytes, in all sessions
 	held   atomic.Int64 // about the memory that the sessions take
 	grants atomic.Int64 // sessions that have one
+	keys   atomic.Int64 // the length of reserved
 
 	complete atomic.Bool // as in progress.imports
 
@@ -36,6 +37,7 @@ type Machine struct {
 	epochs    map[uint64]*Session
 	index     topic.Tree[*subscribers]
 	groups    groups
+	reserved  map[string][]*Session // by key, in no order
 	connected int
 	nextDue   time.Time // no will or expiry is due before it; zero if none ever is
 
@@ -126,7 +128,7 @@ func (m *Machine) Apply(index uint64, b *Batch, done func(place int, outcome *Ou
 	m.disk.Begin()
 	defer m.disk.End()
 	if m.batch = b; restarted {
-		m.run(&Down{Node: b.Node, Run: last.Run})
+		m.run(&restart{Down{Node: b.Node, Run: last.Run}})
 		m.changeNode(b.Node, func(n *Node) { *n = Node{Name: b.Node, Run: b.Run, Up: true} })
 		done(-1, &m.outcome)
 	}
@@ -169,7 +171,14 @@ func (m *Machine) senderIsUp() bool {
 
 func (*Up) apply(m *Machine) { m.changeNode(m.batch.Node, func(n *Node) { n.Up = true }) }
 
-func (d *Down) apply(m *Machine) {
+// restart is the Down of a node that is back. So may its clients be, and they keep their reservations.
+type restart struct{ Down }
+
+func (r *restart) apply(m *Machine) { m.lose(&r.Down, true) }
+
+func (d *Down) apply(m *Machine) { m.lose(d, false) }
+
+func (m *Machine) lose(d *Down, keepKeys bool) {
 	i, found := m.findNode(d.Node)
 	if m.outcome.Stale = !found || m.progress.nodes[i].Run != d.Run; m.outcome.Stale {
 		return
@@ -184,8 +193,9 @@ func (d *Down) apply(m *Machine) {
 	slices.SortFunc(lost, func(a, b *Session) int { return cmp.Compare(a.header.ID, b.header.ID) })
 	// All are offline before the first will, which may be for any of them.
 	for _, s := range lost {
-		m.outcome.Displaced = append(m.outcome.Displaced, s.holder.Epoch)
-		m.disconnect(s, s.header.Expiry, true)
+		if m.disconnect(s, s.header.Expiry, true); !keepKeys {
+			m.reserve(s, nil)
+		}
 	}
 	for _, s := range lost {
 		m.age(s)

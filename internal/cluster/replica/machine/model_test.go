@@ -119,6 +119,7 @@ type modelSession struct {
 	subscriptions     map[string]byte
 	unreleased        map[uint16]bool
 	queue             [2][]string
+	reserved          Reservation
 }
 
 func (m *model) publish(msg *message.Message) {
@@ -146,6 +147,7 @@ func (m *model) sendWill(s *modelSession) {
 
 func (m *model) end(id string) {
 	s := m.sessions[id]
+	s.reserved = Reservation{}
 	if delete(m.sessions, id); s.worker && !s.ended && len(s.queue[0])+len(s.queue[1]) > 0 {
 		s.ended, s.node, s.expiry, s.subscriptions = true, "", forever, nil
 		m.sessions[fmt.Sprint(endedPrefix, s.epoch)] = s
@@ -165,11 +167,13 @@ func (m *model) age(id string) {
 	}
 }
 
-func (m *model) lose(node string) {
+func (m *model) lose(node string, restarted bool) {
 	var lost []string
 	for _, id := range slices.Sorted(maps.Keys(m.sessions)) {
 		if s := m.sessions[id]; s.node == node {
-			s.node, s.left, lost = "", m.now, append(lost, id)
+			if s.node, s.left, lost = "", m.now, append(lost, id); !restarted {
+				s.reserved = Reservation{}
+			}
 		}
 	}
 	for _, id := range lost {
@@ -284,10 +288,14 @@ func (c *cluster) actions() map[string]func(*rapid.T) {
 	return map[string]func(*rapid.T){
 		"connect": c.connect, "connect too": c.connect, "subscribe": subscribe, "subscribe too": subscribe, "publish": publish, "publish too": publish,
 		"move": c.move, "move too": c.move, "sweep": c.sweep,
+		"reserve": c.reserve, "reserve too": c.reserve, "change a reservation": c.changeReservation,
 		"leave": func(t *rapid.T) {
 			node, epoch, id, s := c.speaker(t)
-			command := &Leave{epoch, anySeconds.Draw(t, "expiry"), rapid.Bool().Draw(t, "with will")}
+			command := &Leave{epoch, anySeconds.Draw(t, "expiry"), rapid.Bool().Draw(t, "with will"), rapid.Bool().Draw(t, "keeps key")}
 			if s != nil {
+				if !command.KeepsKey {
+					s.reserved = Reservation{}
+				}
 				if s.node, s.left, s.expiry = "", c.now, command.Expiry; !command.WithWill {
 					s.will = nil
 				}
@@ -348,10 +356,10 @@ func (c *cluster) actions() map[string]func(*rapid.T) {
 		"node": func(t *rapid.T) {
 			switch node := anyNode.Draw(t, "node"); rapid.IntRange(0, 3).Draw(t, "event") {
 			case 0:
-				c.lose(node)
+				c.lose(node, false)
 				c.commit(t, "n1", false, &Down{Node: node, Run: c.runs[node]})
 			case 1:
-				c.lose(node)
+				c.lose(node, true)
 				c.runs[node], c.numbers[node] = c.runs[node]+1, 0
 				fallthrough
 			default:
@@ -403,9 +411,11 @@ func (c *cluster) shake(t *rapid.T) {
 	if got, want := c.shaken.dump(), c.steady.dump(); got != want {
 		t.Fatalf("the nodes differ:\n%s\n%s", got, want)
 	}
+	c.checkReservations(t, c.shaken)
 }
 
 func (c *cluster) check(t *rapid.T) {
+	c.checkReservations(t, c.steady)
 	if got, want := slices.Sorted(slices.Values(c.steady.IDs())), slices.Sorted(maps.Keys(c.sessions)); !slices.Equal(got, want) {
 		t.Fatalf("sessions %v, want %v", got, want)
 	}
@@ -481,7 +491,8 @@ func TestEveryFieldOfEveryCommandIsEncoded(t *testing.T) {
 	b := &Batch{Node: "n", Run: 1, Number: 2, Time: time.Unix(6, 7), Limits: Limits{8, 9}, Commands: []Command{
 		&Up{}, &Down{"d", 1, true}, &Connect{1, 2, true, store.Header{ID: "i", User: "u", Grant: "g", Expiry: 3, Will: m, WillDelay: 4}, "t"},
 		&Move{1, 2, 3, 4, message.Delivery{Message: m, QoS: 1}, Job{"s", "m", "n", 5}},
-		&Leave{1, 2, true}, &Expire{1}, &Delete{1}, &Check{1}, &Unsubscribe{1, "f"}, &Release{1, 2},
+		&Leave{1, 2, true, true}, &Expire{1}, &Delete{1}, &Check{1}, &Unsubscribe{1, "f"}, &Release{1, 2},
+		&Reserve{"k", "s", "m", "r", 1}, &Renew{"k", "m", 1}, &Free{"k", []string{"s"}, []string{"m"}}, &Forfeit{1},
 		&Progress{1, []Sent{{2, Flight{3, true}}}, []Removed{{2, 3, 4}}},
 		&Subscribe{1, store.Subscription{Filter: "f", QoS: 2, NoLocal: true, RetainAsPublished: true, ID: 3}},
 		&Publish{Epoch: 1, PacketID: 2, Message: m, Express: 3, Awaited: true, Answerable: true, Denied: []string{"a", "b"}, Jobs: []Job{{"s", "m", "n", 5}}, OnlyJobs: true},

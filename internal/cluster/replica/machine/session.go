@@ -14,7 +14,7 @@ import (
 // forever is the session expiry of a session that never expires.
 const forever = 1<<32 - 1
 
-// Session is what the cluster knows of one client id. A clean session has only its holder and its will here.
+// Session is what the cluster knows of one client id. A clean session has only its holder, with any reservation, and its will here.
 type Session struct {
 	// Tag is the reader's, for what this node alone knows of the session.
 	Tag atomic.Value
@@ -39,12 +39,13 @@ type Session struct {
 // Holder is the last connection of a session.
 type Holder struct {
 	Epoch      uint64
-	Node       string // empty once it has ended
-	Persistent bool   // the session's subscriptions and queue are in the machine
-	Tier       string // of its node, which holds while the session is offline too
-	Worker     bool   // the session has been in a group, so it may have jobs
-	Moved      uint64 // see Move
-	WillDenied bool   // see Revise
+	Node       string       // empty once it has ended
+	Persistent bool         // the session's subscriptions and queue are in the machine
+	Tier       string       // of its node, which holds while the session is offline too
+	Worker     bool         // the session has been in a group, so it may have jobs
+	Moved      uint64       // see Move
+	WillDenied bool         // see Revise
+	Reserved   *Reservation // or nil
 }
 
 // queue sums up the deliveries of one level, flights included.
@@ -121,6 +122,7 @@ func (m *Machine) list(s *Session, header store.Header, holder Holder) {
 		put(&m.groups.workers, s, struct{}{})
 	}
 	m.countOffline(s, len(s.subscriptions))
+	m.listReserved(s)
 	if m.sessions[header.ID], m.epochs[holder.Epoch] = s, s; holder.Node != "" {
 		m.connected++
 	}
@@ -131,6 +133,7 @@ func (m *Machine) list(s *Session, header store.Header, holder Holder) {
 
 func (m *Machine) unlist(s *Session) {
 	m.countOffline(s, -len(s.subscriptions))
+	m.unlistReserved(s)
 	if s.holder.Node != "" {
 		m.connected--
 	}
@@ -183,7 +186,10 @@ func (c *Connect) apply(m *Machine) {
 	if m.outcome.Present = s != nil; s == nil {
 		s = m.newSession(m.disk.NewSession())
 	}
-	m.save(s, c.Header, Holder{Epoch: c.Epoch, Node: m.batch.Node, Persistent: m.outcome.Present || c.Header.Expiry > 0, Tier: c.Tier, Worker: s.holder.Worker})
+	m.save(s, c.Header, Holder{
+		Epoch: c.Epoch, Node: m.batch.Node, Persistent: m.outcome.Present || c.Header.Expiry > 0, Tier: c.Tier,
+		Worker: s.holder.Worker, Reserved: s.holder.Reserved,
+	})
 	m.outcome.Session = s
 }
 
@@ -195,7 +201,9 @@ func (c *Check) apply(m *Machine) {
 
 func (l *Leave) apply(m *Machine) {
 	if s := m.heldBy(l.Epoch); s != nil {
-		m.disconnect(s, l.Expiry, l.WithWill)
+		if m.disconnect(s, l.Expiry, l.WithWill); !l.KeepsKey {
+			m.reserve(s, nil)
+		}
 		m.age(s)
 	}
 }
@@ -277,6 +285,7 @@ func (m *Machine) end(s *Session) {
 	if s.header.Expiry > 0 && m.expired(s) {
 		m.outcome.Expired = append(m.outcome.Expired, s.header)
 	}
+	m.reserve(s, nil)
 	had := slices.Clone(s.subscriptions)
 	for len(s.subscriptions) > 0 {
 		m.unsubscribe(s, len(s.subscriptions)-1)
