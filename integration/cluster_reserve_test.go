@@ -1,8 +1,10 @@
 package integration
 
 import (
+	"slices"
 	"testing"
 
+	paho "github.com/eclipse/paho.golang/packets"
 	"github.com/mochi-mqtt/server/v2/packets"
 )
 
@@ -48,4 +50,33 @@ func TestClusterUrgentReleaseDoesNotOvertakeItsReserve(t *testing.T) {
 	}
 	expectEachOnce(t, takeNames(member, 2), []message{job("first"), job("last")})
 	s.expectGoesTo(member, job("next", "reserve=x"))
+}
+
+// If the alarm waited for the frozen node, that node's member would be given up, and its jobs dropped.
+func TestBridgesAlarmPassesAReservationThatWaitsForAFrozenNode(t *testing.T) {
+	t.Parallel()
+	far, c := newScript(t), newCluster(t, 2, "")
+	c[0].configureNode(bridgeTo(far.url(), bothWays), "")
+	c.start()
+	far.accept(noLimits)
+	member, watcher := c[1].subscriber("$share/crew/data/job", 1), c[0].subscriber("data/alarm", 0)
+	send := func(id uint16, m message) {
+		m.Topic = "site/data/job"
+		far.publish(id, m)
+	}
+	thaw := c[1].freeze()
+	send(1, job("first", "reserve=k"))
+	send(0, atQoS(0, job("second", "reserve=k")))
+	send(2, job("third", "reserve=k"))
+	far.publish(0, atQoS(0, on("site/data/alarm", "alarm", "high")))
+	send(3, job("last", "release=k", "priority=high"))
+	expectOrder(t, watcher, "alarm")
+	thaw()
+	names := takeNames(member, 4)
+	expectSame(t, "the order below the top level", slices.DeleteFunc(names, func(name string) bool { return name == "last" }), []string{"first", "second", "third"})
+	for id := range uint16(3) {
+		expectSame(t, "the message that is acknowledged", next[*paho.Puback](far).PacketID, id+1)
+	}
+	send(0, atQoS(0, job("next", "reserve=x")))
+	expectOrder(t, member, "next")
 }

@@ -167,6 +167,7 @@ func (c *connection) serve(ctx context.Context, hangUp context.CancelCauseFunc, 
 	stopped := c.dispatcher.Stop(c.farewell())
 	watching.Wait()
 	c.inbound.keeper.Wait()
+	c.inbound.endReservations()
 	<-stopped
 }
 

@@ -35,8 +35,9 @@ type inbound struct {
 
 	mu         sync.Mutex // guards the arrivals too
 	client     *router.Client
-	unanswered []*arrival    // oldest first
+	unanswered []*arrival    // oldest first, with those at QoS 0 that wait for a reservation
 	stored     *store.Commit // of the last one that went to the disk
+	reservations
 }
 
 // arrival is a message from the far broker. It is an acks.Commit that fails only with the connection.
@@ -46,6 +47,9 @@ type arrival struct {
 	id      uint16
 	pending bool // no session has taken it yet
 	commit  *store.Commit
+
+	reserving bool   // it waits for a reservation or a release, its own or an earlier message's
+	key       string // that it reserves or releases, once it has waited so
 }
 
 func (c *connection) newInbound(ctx context.Context) *inbound {
@@ -53,7 +57,7 @@ func (c *connection) newInbound(ctx context.Context) *inbound {
 	return &inbound{ctx: ctx, router: c.options.Router, client: c.client, ahead: ahead, keeper: acks.Keeper{
 		Outlet: c.dispatcher, Peer: c.peer, Limit: 2 * receiveMaximum, MayRefuse: func(acks.Promise, *acks.Refusal) bool { return false },
 		Withhold: c.client.Withholder(),
-	}}
+	}, reservations: reservations{ledger: c.options.Ledger, retried: make(chan struct{}, 1)}}
 }
 
 // accept takes a message. One that is not wanted is only answered.
@@ -62,8 +66,12 @@ func (in *inbound) accept(m *message.Message, id uint16, wanted bool) {
 	defer in.mu.Unlock()
 	a := &arrival{in: in, message: m, id: id, pending: wanted}
 	holdsItUp := func(earlier *arrival) bool { return earlier.message.Level == m.Level && earlier.stuck() }
-	if wanted && (m.QoS == 0 || !slices.ContainsFunc(in.unanswered, holdsItUp)) {
+	if wanted && !in.behindReservation(a, in.unanswered) && (m.QoS == 0 || !slices.ContainsFunc(in.unanswered, holdsItUp)) {
 		in.offer(a)
+	}
+	if m.QoS > 0 || a.reserving {
+		in.unanswered = append(in.unanswered, a)
+		in.ahead.Add(int64(m.Cost()))
 	}
 	if m.QoS == 0 {
 		return
@@ -72,8 +80,6 @@ func (in *inbound) accept(m *message.Message, id uint16, wanted bool) {
 	if m.QoS == 2 {
 		answer.Kind = wire.Pubrec
 	}
-	in.unanswered = append(in.unanswered, a)
-	in.ahead.Add(int64(m.Cost()))
 	in.keeper.Add(answer)
 }
 
@@ -83,12 +89,15 @@ func (in *inbound) offer(a *arrival) {
 		a.pending, a.commit = true, nil
 		return
 	}
+	if in.awaitsReservation(a) {
+		return
+	}
 	var code wire.Code
 	// A full retained store does not empty by itself, so that message is delivered and not retained.
 	mayWait := a.message.QoS > 0 && (!a.message.Retain || in.router.CanRetain(a.message))
 	code, a.commit = in.client.Publish(a.message, a.id, mayWait)
 	in.stored = cmp.Or(a.commit, in.stored)
-	a.pending = code == wire.QuotaExceeded && !a.message.Expired(time.Now())
+	a.pending = code == wire.QuotaExceeded && a.message.QoS > 0 && !a.message.Expired(time.Now())
 	if wakes := &in.client.Wakes; wakes.Urgent() {
 		wakes.Flush()
 	}
@@ -100,12 +109,24 @@ func (in *inbound) retry() {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	blocked := map[int]bool{}
+	var reserving []*arrival
 	for _, a := range in.unanswered {
-		if level, failed := a.message.Level, a.commit.Failed(); a.stuck() && !blocked[level] {
+		level, failed := a.message.Level, a.commit.Failed()
+		if a.reserving = false; a.stuck() && !in.behindReservation(a, reserving) && (!blocked[level] || a.message.QoS == 0) {
 			in.offer(a)
-			blocked[level] = failed || a.stuck()
+			blocked[level] = blocked[level] || failed || a.stuck()
+		}
+		if a.reserving {
+			reserving = append(reserving, a)
 		}
 	}
+	in.unanswered = slices.DeleteFunc(in.unanswered, func(a *arrival) bool {
+		routed := a.message.QoS == 0 && !a.pending
+		if routed {
+			in.ahead.Add(-int64(a.message.Cost()))
+		}
+		return routed
+	})
 	in.client.Wakes.Flush()
 }
 
@@ -122,15 +143,20 @@ func (in *inbound) flush() {
 	in.keeper.Flush()
 }
 
-// yieldToDisk stops the reading once the messages that wait for the disk have used up their memory.
-func (in *inbound) yieldToDisk() {
+// yield stops the reading once the messages that wait for the disk or a reservation have used up their memory.
+func (in *inbound) yield() {
+	if in.ahead.Fits(0, 0) {
+		return
+	}
 	in.mu.Lock()
-	stored := in.stored
+	commits := append([]*store.Commit{in.stored}, in.awaited...)
 	in.mu.Unlock()
-	if !in.ahead.Fits(0, 0) && !stored.Done() {
-		select {
-		case <-stored.Ended():
-		case <-in.ctx.Done():
+	for _, commit := range commits {
+		if !in.ahead.Fits(0, 0) && !commit.Done() {
+			select {
+			case <-commit.Ended():
+			case <-in.ctx.Done():
+			}
 		}
 	}
 }
@@ -152,7 +178,7 @@ func (in *inbound) idle() bool {
 func (in *inbound) problem() string {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	i := slices.IndexFunc(in.unanswered, func(a *arrival) bool { return a.stuck() && time.Since(a.message.Received) > roomPause })
+	i := slices.IndexFunc(in.unanswered, func(a *arrival) bool { return a.stuck() && !a.reserving && time.Since(a.message.Received) > roomPause })
 	switch {
 	case i < 0:
 		return ""
@@ -166,6 +192,12 @@ func (in *inbound) problem() string {
 // stuck tells whether the arrival must be offered again. The caller holds mu.
 func (a *arrival) stuck() bool { return a.pending || a.commit.Failed() }
 
+func (a *arrival) state() (commit *store.Commit, pending bool) {
+	a.in.mu.Lock()
+	defer a.in.mu.Unlock()
+	return a.commit, a.pending
+}
+
 // Done implements acks.Commit.
 func (a *arrival) Done() bool {
 	a.in.mu.Lock()
@@ -177,17 +209,20 @@ func (a *arrival) Done() bool {
 func (a *arrival) Wait() error {
 	in := a.in
 	for pause := time.Duration(0); ; {
-		_ = a.commit.Wait() // only this goroutine offers it again
-		if a.Done() {
+		commit, _ := a.state()
+		if _ = commit.Wait(); a.Done() {
 			break
 		}
 		select {
 		case <-time.After(pause):
+		case <-in.retried:
+			continue
 		case <-in.ctx.Done():
 			return in.ctx.Err()
 		}
-		switch in.retry(); {
-		case !a.pending || a.commit.Failed():
+		in.retry()
+		switch commit, pending := a.state(); {
+		case !pending || commit.Failed():
 			pause = min(max(2*pause, roomPause), longestDiskPause)
 		case a.message.Lossless:
 			pause = min(max(2*pause, time.Millisecond), slowestLook)
@@ -198,6 +233,8 @@ func (a *arrival) Wait() error {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.ahead.Add(-int64(a.message.Cost()))
+	i := slices.Index(in.unanswered, a) // only some at QoS 0 can be ahead of it
+	copy(in.unanswered[1:], in.unanswered[:i])
 	in.unanswered[0], in.unanswered = nil, in.unanswered[1:]
 	return nil
 }

@@ -33,7 +33,7 @@ func (c *connection) receive() error {
 			c.lastPacket.Store(c.link.LastRead().UnixNano())
 			c.dispatcher.Wake()
 			c.inbound.flush()
-			c.inbound.yieldToDisk()
+			c.inbound.yield()
 		}
 	}
 }
