@@ -201,15 +201,6 @@ func (r *Router) Announce(m *message.Message) {
 	r.own.Announce(m)
 }
 
-// AnnounceWill publishes a will that a Directory has held.
-func (r *Router) AnnounceWill(m message.Message) {
-	m.Received, m.Lossless = time.Now(), false
-	r.ledger.Levels[m.Level].Received.Add(1)
-	r.mu.Lock()
-	defer r.unlock()
-	r.own.AnnounceWill(&m)
-}
-
 // Crowded tells whether publishers have run far ahead of the disk.
 func (r *Router) Crowded() bool {
 	return r.disk != nil && r.disk.Crowded() || r.log != nil && r.log.Crowded()

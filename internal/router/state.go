@@ -30,6 +30,9 @@ func orderState(m *message.Message) {
 	}
 }
 
+// NewestState returns the latest time of arrival of a state message that this broker knows of, in Unix nanoseconds.
+func NewestState() int64 { return lastState.Load() }
+
 // ObserveState ensures that later messages count as newer than one that was timed by another clock.
 func ObserveState(m *message.Message) {
 	for last := lastState.Load(); m.State && last < m.Received.UnixNano(); last = lastState.Load() {

@@ -1,6 +1,7 @@
 package router
 
 import (
+	"bytes"
 	"strings"
 	"time"
 
@@ -35,25 +36,60 @@ func (r *Router) keepWill(s *Session) {
 	s.storedWill.Save(store.Header{ID: s.id, User: s.user, Grant: string(s.grant), Will: &s.will.Message})
 }
 
-func (r *Router) publishWill(s *Session) {
-	m := s.will.Message
-	m.Received, m.Lossless, s.will = time.Now(), false, nil                // nobody can be held back
-	m.Level = max(m.Level, r.Policy().Ceiling(s.user, s.grant.MaxLevel())) // it may have been lowered since the CONNECT
-	if orderState(&m); r.Policy().Classifier != nil {
-		stamp(&m, r.Policy().Classifier)
+// JudgeWill returns a stored will at the level that it may have now, and tells whether
+// a session with some access may send it. It returns the same message if nothing changes.
+func (p *Policy) JudgeWill(h *store.Header, access *auth.Access) (will *message.Message, allowed bool) {
+	judged := *h.Will
+	if judged.Level = max(judged.Level, p.Ceiling(h.User, auth.Grant(h.Grant).MaxLevel())); p.Classifier != nil {
+		stamp(&judged, p.Classifier)
 	}
-	r.ledger.Levels[m.Level].Received.Add(1)
-	r.own.Retention = 0
-	switch {
-	case !s.access.Load().MayWrite(m.Topic):
-		r.ledger.Drop(stats.Denied, m.Level, s.id)
-	case strings.HasPrefix(m.Topic, reportPrefix): // a report is never forwarded, and this one's client has gone
-	case !r.backdate(&m, r.heldWills[s.id].asOf):
+	if will = h.Will; judged.Level != will.Level || !bytes.Equal(judged.Properties, will.Properties) {
+		will = &judged
+	}
+	return will, access.MayWrite(will.Topic) && !strings.HasPrefix(will.Topic, reportPrefix)
+}
+
+// DenyWill counts a will that may not be sent. A report is not lost: it is never forwarded, and its client has gone.
+func (r *Router) DenyWill(will *message.Message) {
+	if r.ledger.Levels[will.Level].Received.Add(1); !strings.HasPrefix(will.Topic, reportPrefix) {
+		r.ledger.Drop(stats.Denied, will.Level, will.Sender)
+	}
+}
+
+func (r *Router) publishWill(s *Session) {
+	will, allowed := r.Policy().JudgeWill(&store.Header{User: s.user, Grant: string(s.grant), Will: &s.will.Message}, s.access.Load())
+	m := arriving(*will)
+	switch m.Sender, s.will = s.id, nil; {
+	case !allowed:
+		r.DenyWill(m)
+	case !r.backdate(m, r.heldWills[s.id].asOf):
+		r.ledger.Levels[m.Level].Received.Add(1)
 		r.ledger.Drop(stats.Superseded, m.Level, s.id)
 	default:
-		r.own.Announce(&m)
-		r.willSent(s.id, &m, r.own.Retention)
+		r.own.AnnounceWill(m)
 	}
+}
+
+// arriving returns a will as a message that has just come.
+func arriving(will message.Message) *message.Message {
+	will.Received, will.Lossless = time.Now(), false // nobody can be held back
+	orderState(&will)
+	return &will
+}
+
+// AnnounceWill publishes a will that a Directory has held and judged.
+func (r *Router) AnnounceWill(will message.Message) {
+	r.mu.Lock()
+	defer r.unlock()
+	r.own.AnnounceWill(arriving(will))
+}
+
+// AnnounceWill is Announce for a will that has been judged, and given its time.
+func (p *Publisher) AnnounceWill(will *message.Message) {
+	p.router.ledger.Levels[will.Level].Received.Add(1)
+	p.Retention = 0
+	p.Announce(will)
+	p.router.willSent(will.Sender, will, p.Retention)
 }
 
 // While a node was down its clients may have connected to others. So it holds the wills

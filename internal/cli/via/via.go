@@ -16,9 +16,9 @@ import (
 	"github.com/eclipse/paho.golang/paho"
 
 	"github.com/priomq/priomq/client/worker"
+	"github.com/priomq/priomq/internal/mqtt/condition"
 	"github.com/priomq/priomq/internal/mqtt/topic"
 	"github.com/priomq/priomq/internal/settings/units"
-	"github.com/priomq/priomq/internal/mqtt/condition"
 	"github.com/priomq/priomq/internal/transport/dial"
 )
 

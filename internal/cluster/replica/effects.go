@@ -85,8 +85,8 @@ func (e *effects) act(b *machine.Batch, command machine.Command, outcome *machin
 }
 
 func (e *effects) announceWill(will *message.Message, proposed bool) {
+	router.ObserveState(will)
 	if own := *will; proposed { // routing may stamp it, and the store shares the original
-		e.options.Ledger.Levels[will.Level].Received.Add(1)
 		e.publisher.AnnounceWill(&own)
 	} else if will.Retain {
 		e.inbound.Retain(will)

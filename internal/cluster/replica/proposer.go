@@ -7,6 +7,7 @@ import (
 
 	"github.com/priomq/priomq/internal/cluster"
 	"github.com/priomq/priomq/internal/cluster/replica/machine"
+	"github.com/priomq/priomq/internal/router"
 )
 
 // crowded is how many bytes may wait for the log before publishers should.
@@ -74,7 +75,7 @@ func (r *Replica) nextBatch() *machine.Batch {
 	if commands == nil {
 		return nil
 	}
-	return &machine.Batch{Node: r.options.Name, Run: r.run, Number: number, Time: time.Now(), Limits: r.options.Limits, Commands: commands}
+	return &machine.Batch{Node: r.options.Name, Run: r.run, Number: number, Time: time.Now(), NewestState: router.NewestState(), Limits: r.options.Limits, Commands: commands}
 }
 
 // settle returns the proposals of a batch that is being applied, if it is of this run.

@@ -28,7 +28,7 @@ func (v *reviser) tick() {
 			revise.Expiry = expiry
 		}
 		if header.Will != nil {
-			will, allowed := policy.JudgeWill(&header)
+			will, allowed := policy.JudgeWill(&header, policy.AccessOf(&header))
 			if revise.WillDenied = !allowed; will != header.Will {
 				revise.Will = will
 			}
@@ -56,7 +56,8 @@ func (c *connection) lastWill() (will *message.Message, allowed bool) {
 	if header.Will == nil {
 		return nil, false
 	}
-	will, allowed = c.replica.router.Policy().JudgeWill(&header)
+	policy := c.replica.router.Policy()
+	will, allowed = policy.JudgeWill(&header, policy.AccessOf(&header))
 	return will, allowed && (c.client == nil || c.client.MayPublish(will.Topic))
 }
 

@@ -13,10 +13,20 @@ type Batch struct {
 	Node string
 	Run  uint64 // differs each time that the node starts
 	// Number counts the run's batches from 1. Only the next one is applied, so a retry is harmless.
-	Number   uint64
-	Time     time.Time
-	Limits   Limits
-	Commands []Command
+	Number uint64
+	Time   time.Time
+	// NewestState is the latest time of a state message that the node knows of, in Unix nanoseconds. Another clock may have given it.
+	NewestState int64
+	Limits      Limits
+	Commands    []Command
+}
+
+// arrival returns the time of a will that the batch publishes. Under a state rule it is newer than all that went before.
+func (b *Batch) arrival(will *message.Message) time.Time {
+	if will.State && b.Time.UnixNano() <= b.NewestState {
+		return time.Unix(0, b.NewestState+1)
+	}
+	return b.Time
 }
 
 // Limits bound the queued messages, in the bytes of store.EntrySize.

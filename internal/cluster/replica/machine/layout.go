@@ -13,6 +13,7 @@ func (b *Batch) code(c *coder) {
 	number(c, &b.Run)
 	number(c, &b.Number)
 	c.time(&b.Time)
+	number(c, &b.NewestState)
 	number(c, &b.Limits.Total)
 	number(c, &b.Limits.Session)
 	list(c, &b.Commands, func(command *Command) {

@@ -483,12 +483,30 @@ func TestLimitsLeaveRoomForTheTopLevel(t *testing.T) {
 	}
 }
 
+func TestStateWillIsNewerThanAMessageFromAFasterClock(t *testing.T) {
+	r, now := openReplica(t, t.TempDir()), time.Unix(1e9, 0)
+	defer r.close()
+	b := &Batch{Node: "a", Run: 1, Number: 1, Time: now, NewestState: now.Add(time.Second).UnixNano()}
+	for _, state := range []bool{true, false} {
+		b.Commands = append(b.Commands, &Connect{Epoch: 1, Header: store.Header{ID: "x", Will: &message.Message{Topic: "t", State: state}}}, &Leave{Epoch: 1, WithWill: true})
+	}
+	var got []time.Duration
+	r.Apply(1, b, func(_ int, o *Outcome) {
+		for _, will := range o.Wills {
+			got = append(got, will.Received.Sub(now))
+		}
+	})
+	if want := []time.Duration{time.Second + 1, 0}; !slices.Equal(got, want) {
+		t.Fatalf("the wills arrived after %v, want %v", got, want)
+	}
+}
+
 func TestEveryFieldOfEveryCommandIsEncoded(t *testing.T) {
 	m := &message.Message{
 		Topic: "t", Properties: []byte{1}, Payload: []byte{2}, Sender: "s", Received: time.Unix(3, 4), Level: 1, Expiry: 5,
 		Expires: true, QoS: 2, Retain: true, Latest: true, Lossless: true, State: true,
 	}
-	b := &Batch{Node: "n", Run: 1, Number: 2, Time: time.Unix(6, 7), Limits: Limits{8, 9}, Commands: []Command{
+	b := &Batch{Node: "n", Run: 1, Number: 2, Time: time.Unix(6, 7), NewestState: 10, Limits: Limits{8, 9}, Commands: []Command{
 		&Up{}, &Down{"d", 1, true}, &Connect{1, 2, true, store.Header{ID: "i", User: "u", Grant: "g", Expiry: 3, Will: m, WillDelay: 4}, "t"},
 		&Move{1, 2, 3, 4, message.Delivery{Message: m, QoS: 1}, Job{"s", "m", "n", 5}},
 		&Leave{1, 2, true, true}, &Expire{1}, &Delete{1}, &Check{1}, &Unsubscribe{1, "f"}, &Release{1, 2},

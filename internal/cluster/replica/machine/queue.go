@@ -47,7 +47,7 @@ func (m *Machine) publishWill(s *Session, will message.Message) {
 		m.outcome.Denied = append(m.outcome.Denied, &will)
 		return
 	}
-	will.Received, will.Lossless = m.batch.Time, false
+	will.Received, will.Lossless = m.batch.arrival(&will), false
 	m.outcome.Wills = append(m.outcome.Wills, &will)
 	if will.QoS > 0 {
 		m.fanOut(&Publish{Message: &will})
