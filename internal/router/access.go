@@ -8,6 +8,7 @@ import (
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/topic"
 	"github.com/priomq/priomq/internal/mqtt/wire"
+	"github.com/priomq/priomq/internal/store"
 	"github.com/priomq/priomq/internal/transport/netpoll"
 )
 
@@ -79,29 +80,41 @@ func (r *Router) Restricted(grant auth.Grant) bool {
 	return r.Policy().ACL != nil || grant != ""
 }
 
-// MayTake tells whether a user may connect with a client id. Another user's session
-// gives way only to one who may read all that its subscriptions bring it.
-func (r *Router) MayTake(id, user string, grant auth.Grant) bool {
-	r.mu.Lock()
-	s, policy, owner, owners := r.sessions[id], r.Policy(), user, grant
-	if s != nil {
-		owner, owners = s.user, s.grant
-	}
-	r.mu.Unlock()
-	if policy.ACL == nil && grant == "" || owner == user && policy.Realms.SameOwner(user, owners, grant) || IsOwn(id) {
+// MayTake tells whether a login may connect with a session's client id. Another user's session gives way
+// only to one who may read all that its subscriptions bring it. Those are looked up only if that matters.
+func (p *Policy) MayTake(login, session *store.Header, contents func() (_ []store.Subscription, queued bool)) bool {
+	if p.ACL == nil && login.Grant == "" || p.sameOwner(login, session) {
 		return true
 	}
 	var filters []string
-	stripe := r.index.stripe()
-	stripe.RLock()
-	for _, sub := range s.subscriptions {
-		filters = append(filters, sub.pattern)
+	subscriptions, queued := contents()
+	for _, sub := range subscriptions {
+		pattern, _ := Pattern(sub.Filter)
+		filters = append(filters, pattern)
 	}
-	stripe.RUnlock()
-	if len(filters) == 0 && !s.queue.Empty() { // what waits could be on any topic
+	if len(filters) == 0 && queued { // what waits could be on any topic
 		filters = []string{"#"}
 	}
-	return policy.access(id, user, grant).Covers(policy.access(id, owner, owners), filters)
+	return p.AccessOf(login).Covers(p.AccessOf(session), filters)
+}
+
+// MayTake asks the policy about the session that has a client id here, if any.
+func (r *Router) MayTake(id, user string, grant auth.Grant) bool {
+	r.mu.Lock()
+	s, owner := r.sessions[id], store.Header{ID: id}
+	if s != nil {
+		owner.User, owner.Grant = s.user, string(s.grant)
+	}
+	r.mu.Unlock()
+	return s == nil || IsOwn(id) || r.Policy().MayTake(&store.Header{ID: id, User: user, Grant: string(grant)}, &owner, func() (all []store.Subscription, _ bool) {
+		stripe := r.index.stripe()
+		stripe.RLock()
+		for _, sub := range s.subscriptions {
+			all = append(all, sub.stored())
+		}
+		stripe.RUnlock()
+		return all, !s.queue.Empty()
+	})
 }
 
 // bridgeStates is the one part of $SYS that is for clients. A bridge from Mosquitto

@@ -187,16 +187,3 @@ func (p *Policy) MayResume(login, session *store.Header) bool {
 func (p *Policy) sameOwner(login, session *store.Header) bool {
 	return login.User == session.User && p.Realms.SameOwner(login.User, auth.Grant(session.Grant), auth.Grant(login.Grant))
 }
-
-// MayTake is Router.MayTake for such a session.
-func (p *Policy) MayTake(login, session *store.Header, subscriptions []store.Subscription, queued bool) bool {
-	var filters []string
-	for _, sub := range subscriptions {
-		pattern, _ := Pattern(sub.Filter)
-		filters = append(filters, pattern)
-	}
-	if len(filters) == 0 && queued {
-		filters = []string{"#"}
-	}
-	return p.sameOwner(login, session) || p.AccessOf(login).Covers(p.AccessOf(session), filters)
-}

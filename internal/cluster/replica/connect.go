@@ -8,6 +8,7 @@ import (
 	"github.com/priomq/priomq/internal/cluster/replica/machine"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 	"github.com/priomq/priomq/internal/router"
+	"github.com/priomq/priomq/internal/store"
 )
 
 // mostTries bounds how often a CONNECT starts over because its session has changed meanwhile.
@@ -64,7 +65,8 @@ func (r *Replica) Enrol(client *router.Client, hello router.Hello) (left func(ex
 // admit judges a CONNECT against the session that this node knows of.
 func (r *Replica) admit(hello router.Hello, seen machine.Description) (*connection, *wire.Fault) {
 	header, policy, exists := r.router.HeaderOf(hello), r.router.Policy(), seen.Epoch != 0
-	if exists && !policy.MayTake(&header, &seen.Header, seen.Subscriptions, slices.Max(seen.Queued) > 0) || !r.router.MayTake(hello.ID, hello.User, hello.Grant) {
+	contents := func() ([]store.Subscription, bool) { return seen.Subscriptions, slices.Max(seen.Queued) > 0 }
+	if exists && !policy.MayTake(&header, &seen.Header, contents) || !r.router.MayTake(hello.ID, hello.User, hello.Grant) {
 		return nil, router.NotEntitled
 	}
 	resumes := seen.Persistent && !hello.CleanStart && policy.MayResume(&header, &seen.Header)
