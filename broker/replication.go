@@ -57,7 +57,7 @@ func (b *Broker) joinReplicated() (err error) {
 		Name: config.Cluster.Name, Voters: config.Cluster.Voters, Storage: b.storeOptions(),
 		Limits:          machine.Limits{Total: int64(config.Storage.MaxSize), Session: int64(config.Storage.MaxSession)},
 		OfflineSessions: config.Limits.OfflineSessions, SessionMemory: int64(config.Limits.SessionMemory),
-		Node: b.node, Router: b.router, Ledger: b.ledger, Log: b.log,
+		PacketMemory: b.packetMemory, Node: b.node, Router: b.router, Ledger: b.ledger, Log: b.log,
 	})
 	if err != nil {
 		return err

@@ -12,6 +12,7 @@ import (
 	"github.com/priomq/priomq/internal/cluster/replica/express"
 	"github.com/priomq/priomq/internal/cluster/replica/machine"
 	"github.com/priomq/priomq/internal/group"
+	"github.com/priomq/priomq/internal/memory"
 	"github.com/priomq/priomq/internal/mqtt/message"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 )
@@ -100,11 +101,15 @@ func (l *link) sendAlarms() {
 
 func (l *link) receiveAlarms(conn net.Conn) {
 	var wakes control.Wakes
+	intake := memory.Intake{Budget: l.replica.options.PacketMemory}
+	defer intake.Release()
 	for reader := bufio.NewReader(conn); ; wakes.Flush() {
+		intake.Release()
 		var size uint32
 		if binary.Read(reader, binary.BigEndian, &size) != nil || size > 2*wire.MaxPacket {
 			return
 		}
+		intake.Reserve(l.Context(), int(size))
 		frame := make([]byte, size)
 		if _, err := io.ReadFull(reader, frame); err != nil {
 			return

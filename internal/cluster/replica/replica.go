@@ -22,6 +22,7 @@ import (
 	"github.com/priomq/priomq/internal/cluster/mesh"
 	"github.com/priomq/priomq/internal/cluster/replica/consensus"
 	"github.com/priomq/priomq/internal/cluster/replica/machine"
+	"github.com/priomq/priomq/internal/memory"
 	"github.com/priomq/priomq/internal/router"
 	"github.com/priomq/priomq/internal/stats"
 	"github.com/priomq/priomq/internal/store"
@@ -46,6 +47,7 @@ type Options struct {
 	// OfflineSessions and SessionMemory bound the sessions of the whole cluster.
 	OfflineSessions int
 	SessionMemory   int64
+	PacketMemory    *memory.Budget
 
 	Node   *mesh.Node
 	Router *router.Router
@@ -114,7 +116,7 @@ func (r *Replica) open(folder string) (err error) {
 	r.startRun()
 	r.log, err = consensus.Open(consensus.Options{
 		Name: r.options.Name, Voters: r.options.Voters, Folder: folder,
-		State: &r.state, Network: network{r.node}, Resend: r.resend, Log: r.options.Log,
+		State: &r.state, Network: network{r.node}, Resend: r.resend, PacketMemory: r.options.PacketMemory, Log: r.options.Log,
 	})
 	if err != nil {
 		return errors.Join(err, r.state.close())

@@ -22,6 +22,8 @@ import (
 	"github.com/rs/zerolog"
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/priomq/priomq/internal/memory"
 )
 
 const (
@@ -62,8 +64,9 @@ type Options struct {
 	State   State
 	Network Network
 	// Resend is called when submitted entries may have been lost, as with a new leader. It must not block.
-	Resend func()
-	Log    zerolog.Logger
+	Resend       func()
+	PacketMemory *memory.Budget // for the entries that other nodes submit, or nil
+	Log          zerolog.Logger
 }
 
 // Log is safe for concurrent use.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/priomq/priomq/internal/memory"
 	"github.com/priomq/priomq/internal/mqtt/wire"
 )
 
@@ -83,7 +84,9 @@ func (l *Log) connectTo(leader raft.ServerID) net.Conn {
 // way for so long that its sender has given it up.
 func (l *Log) serveForwarded(conn net.Conn) {
 	reader := bufio.NewReader(conn)
-	for l.ctx.Err() == nil {
+	intake := memory.Intake{Budget: l.options.PacketMemory} // it has no patience, as all commits of its sender would wait
+	defer intake.Release()
+	for ; l.ctx.Err() == nil; intake.Release() {
 		var header [forwardHeader]byte
 		if _, err := io.ReadFull(reader, header[:]); err != nil {
 			return
@@ -92,6 +95,7 @@ func (l *Log) serveForwarded(conn net.Conn) {
 		if size > largestEntry {
 			return
 		}
+		intake.Reserve(l.ctx, int(size))
 		entry := make([]byte, size)
 		if _, err := io.ReadFull(reader, entry); err != nil || l.raft.State() != raft.Leader || l.raft.CurrentTerm() != term {
 			return
