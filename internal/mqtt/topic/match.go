@@ -11,13 +11,13 @@ func (n *node[V]) matchFilters(name string, wildcards bool, visit func(V)) {
 	for {
 		segment, rest, more := cut(name)
 		if wildcards && n.hasMultiLevel {
-			n.child(multiLevel).visitValue(visit)
+			n.multi().visitValue(visit)
 		}
 		if wildcards && n.hasSingleLevel {
 			if more {
-				n.child(singleLevel).matchFilters(rest, true, visit)
+				n.single().matchFilters(rest, true, visit)
 			} else {
-				n.child(singleLevel).endOfName(visit)
+				n.single().endOfName(visit)
 			}
 		}
 		if n = n.child(segment); n == nil {
@@ -36,7 +36,7 @@ func (n *node[V]) matchFilters(name string, wildcards bool, visit func(V)) {
 func (n *node[V]) endOfName(visit func(V)) {
 	n.visitValue(visit)
 	if n.hasMultiLevel {
-		n.child(multiLevel).visitValue(visit)
+		n.multi().visitValue(visit)
 	}
 }
 

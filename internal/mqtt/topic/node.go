@@ -12,7 +12,7 @@ type node[V any] struct {
 	// Most nodes have at most one child, and a map costs several nodes' worth
 	// of memory, so a lone child is kept in only. At most one of these is set.
 	only *node[V]
-	many map[string]*node[V]
+	many *branch[V]
 
 	value    V
 	occupied bool
@@ -28,7 +28,23 @@ func (n *node[V]) child(segment string) *node[V] {
 	if n.many == nil {
 		return nil
 	}
-	return n.many[segment]
+	return n.many.child(segment)
+}
+
+// single returns the child "+", which must exist.
+func (n *node[V]) single() *node[V] {
+	if n.many != nil {
+		return n.many.single
+	}
+	return n.only
+}
+
+// multi returns the child "#", which must exist.
+func (n *node[V]) multi() *node[V] {
+	if n.many != nil {
+		return n.many.multi
+	}
+	return n.only
 }
 
 func (n *node[V]) children() iter.Seq[*node[V]] {
@@ -37,7 +53,10 @@ func (n *node[V]) children() iter.Seq[*node[V]] {
 			yield(n.only)
 			return
 		}
-		for _, child := range n.many {
+		if n.many == nil {
+			return
+		}
+		for _, child := range n.many.all {
 			if !yield(child) {
 				return
 			}
@@ -50,9 +69,11 @@ func (n *node[V]) addChild(segment string) *node[V] {
 	child := &node[V]{segment: strings.Clone(segment)}
 	switch {
 	case n.many != nil:
-		n.many[child.segment] = child
+		n.many.add(child)
 	case n.only != nil:
-		n.many = map[string]*node[V]{n.only.segment: n.only, child.segment: child}
+		n.many = &branch[V]{all: map[string]*node[V]{}}
+		n.many.add(n.only)
+		n.many.add(child)
 		n.only = nil
 	default:
 		n.only = child
@@ -63,10 +84,11 @@ func (n *node[V]) addChild(segment string) *node[V] {
 
 func (n *node[V]) removeChild(segment string) {
 	n.markWildcard(segment, false)
-	n.only = nil
-	delete(n.many, segment)
-	if len(n.many) == 1 {
-		for _, last := range n.many {
+	if n.only = nil; n.many == nil {
+		return
+	}
+	if n.many.remove(segment); len(n.many.all) == 1 {
+		for _, last := range n.many.all {
 			n.only = last
 		}
 		n.many = nil
