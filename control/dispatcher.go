@@ -42,7 +42,7 @@ type Dispatcher struct {
 	overrun  overrun
 
 	// Owned by the goroutine that runs its turn.
-	pacer pace.Pacer
+	pacer *pace.Pacer // nil until the first message, unless the connection takes probes
 	timer *time.Timer
 }
 
@@ -57,12 +57,13 @@ func (o *Outbox) Attach(l link.Link, peer wire.Peer, first []byte, rewrite Rewri
 		replies: slices.Clone(first), drained: sync.Cond{L: &o.mu},
 		planner: newPlanner(o, peer, traits.Split, path.MinRTT),
 	}
-	config := pace.Config{Fragment: traits.Fragment, Overhead: traits.Overhead, Rate: traits.Rate, HandshakeRTT: traits.HandshakeRTT}
 	if d.planner.probes = newProbes(traits, peer.ReceiveMaximum); d.planner.probes != nil {
-		config.Probes = d.planner.probes.kind
+		d.startPacer()
+		d.signal = d.pacer.Signal()
+	} else if visible {
+		d.signal = pace.Kernel
 	}
-	d.pacer = pace.NewPacer(config, path, visible, now)
-	if d.signal = d.pacer.Signal(); rewrite != nil {
+	if rewrite != nil {
 		d.planner.window.ToBroker = true
 		d.planner.relay = &relay{rewrite: rewrite, cap: traits.Messages, aliases: wire.Aliases{Maximum: peer.AliasMaximum}}
 	}

@@ -58,6 +58,9 @@ func (d *Dispatcher) run() {
 
 // writeOnce makes one write, chosen as late as possible, and tells whether to go on.
 func (d *Dispatcher) writeOnce(b *batch) bool {
+	if d.pacer == nil {
+		return d.writeUnpaced(b)
+	}
 	now := time.Now()
 	var path link.Path
 	observed := d.pacer.WantsPath(now)
@@ -77,14 +80,7 @@ func (d *Dispatcher) writeOnce(b *batch) bool {
 	if overran {
 		d.reportOverrun()
 	}
-	written := 0
-	if b.size > 0 {
-		var err error
-		if written, err = d.link.Send(b.frames, room.Quantum); err != nil {
-			d.failed(err)
-		}
-		d.outbox.pool.ledger.BytesSent.Add(int64(b.size))
-	}
+	written := d.send(b, room.Quantum)
 	if last {
 		if d.timer != nil {
 			d.timer.Stop()
@@ -102,11 +98,23 @@ func (d *Dispatcher) writeOnce(b *batch) bool {
 	return d.goIdle(b.size, now)
 }
 
+func (d *Dispatcher) send(b *batch, quantum int) (written int) {
+	if b.size == 0 {
+		return 0
+	}
+	written, err := d.link.Send(b.frames, quantum)
+	if err != nil {
+		d.failed(err)
+	}
+	d.outbox.pool.ledger.BytesSent.Add(int64(b.size))
+	return written
+}
+
 // plan fills the batch, and notes why no more could go.
 func (d *Dispatcher) plan(b *batch, now time.Time) pace.Allowance {
 	p := &d.planner
 	if p.probes != nil {
-		p.probes.prepare(&d.pacer, d.outbox.heldBytes()+p.halves*pace.MaxWrite, now)
+		p.probes.prepare(d.pacer, d.outbox.heldBytes()+p.halves*pace.MaxWrite, now)
 		defer p.probes.ping(b)
 	}
 	room := d.pacer.Allowance(now)
@@ -117,17 +125,21 @@ func (d *Dispatcher) plan(b *batch, now time.Time) pace.Allowance {
 			return room
 		}
 	}
-	if b.replies = len(d.replies); b.replies > 0 {
-		b.addWhole(p.label(0), append(b.buffer, d.replies...), nil)
-		d.outbox.pool.ledger.RepliesSent.Add(int64(wire.Count(d.replies)))
-		d.replies = d.replies[:0]
-		d.drained.Broadcast()
-	}
+	d.takeReplies(b)
 	if !d.stopping && d.pauses == 0 {
 		p.window.PathRTT, d.linkRate = d.pacer.BaseRTT(), d.pacer.MeasuredRate()
 		d.held = p.fill(b, room, now)
 	}
 	return room
+}
+
+func (d *Dispatcher) takeReplies(b *batch) {
+	if b.replies = len(d.replies); b.replies > 0 {
+		b.addWhole(d.planner.label(0), append(b.buffer, d.replies...), nil)
+		d.outbox.pool.ledger.RepliesSent.Add(int64(wire.Count(d.replies)))
+		d.replies = d.replies[:0]
+		d.drained.Broadcast()
+	}
 }
 
 // goIdle ends the turn, unless an event has come meanwhile, and sets the
