@@ -82,8 +82,12 @@ func parseTopics(text json.RawMessage) (map[string][]string, error) {
 }
 
 // fields decodes a grant. One that cannot be read gives no topics.
-func (g Grant) fields() (fields grantFields) {
-	if g != "" && json.Unmarshal([]byte(g), &fields) != nil {
+func (g Grant) fields() grantFields {
+	if g == "" {
+		return grantFields{}
+	}
+	var fields grantFields
+	if json.Unmarshal([]byte(g), &fields) != nil {
 		return grantFields{Topics: new(map[string][]string)}
 	}
 	return fields

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -16,7 +17,20 @@ import (
 const unsentLimit = 64 << 10
 
 // tcpInfo is replaced by tests, to stand for other kernels.
-var tcpInfo = unix.GetsockoptTCPInfo
+var tcpInfo = readTCPInfo
+
+// readTCPInfo is unix.GetsockoptTCPInfo without the allocation.
+func readTCPInfo(fd uintptr, info *unix.TCPInfo) error {
+	size := uint32(unix.SizeofTCPInfo)
+	*info = unix.TCPInfo{} // an older kernel fills less of it
+	_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, fd, unix.IPPROTO_TCP, unix.TCP_INFO, uintptr(unsafe.Pointer(info)), uintptr(unsafe.Pointer(&size)), 0)
+	if errno != 0 {
+		return errno
+	}
+	return nil
+}
+
+var tcpInfos = sync.Pool{New: func() any { return new(unix.TCPInfo) }}
 
 // probe reads the kernel's view of a connection.
 type probe struct {
@@ -49,7 +63,7 @@ func (p *probe) giveUpAfter(unacknowledged time.Duration) {
 // its SYN as an acknowledged byte, which would have each acknowledgement timed against the next write.
 func (p *probe) dialed() {
 	_ = p.raw.Control(func(fd uintptr) {
-		if info, err := tcpInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
+		if info := new(unix.TCPInfo); tcpInfo(fd, info) == nil {
 			p.preamble = int64(info.Bytes_acked)
 		}
 	})
@@ -85,9 +99,10 @@ func restartBBR(fd uintptr) {
 func (p *probe) path(written int64) (link.Path, bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	var info *unix.TCPInfo
+	info := tcpInfos.Get().(*unix.TCPInfo)
+	defer tcpInfos.Put(info)
 	var err error
-	if p.raw.Control(func(fd uintptr) { info, err = tcpInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO) }) != nil ||
+	if p.raw.Control(func(fd uintptr) { err = tcpInfo(fd, info) }) != nil ||
 		err != nil || info.Min_rtt == 0 { // a kernel before 4.6, or an emulated one
 		return link.Path{}, false
 	}

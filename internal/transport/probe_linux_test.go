@@ -25,9 +25,12 @@ func TestASilentKernelGetsASmallSendBufferUntilAnotherSignalPaces(t *testing.T) 
 	if connect(t, Options{Pacing: true}).hasSmallSendBuffer() {
 		t.Error("the send buffer is small, though the kernel tells")
 	}
-	defer func() { tcpInfo = unix.GetsockoptTCPInfo }()
+	defer func() { tcpInfo = readTCPInfo }()
 	for _, failure := range []error{nil, unix.ENOPROTOOPT} {
-		tcpInfo = func(int, int, int) (*unix.TCPInfo, error) { return &unix.TCPInfo{Rtt: 100}, failure }
+		tcpInfo = func(_ uintptr, info *unix.TCPInfo) error {
+			*info = unix.TCPInfo{Rtt: 100}
+			return failure
+		}
 		noKernelSignal = sync.Once{}
 		var log strings.Builder
 		plain := connect(t, Options{Pacing: true, Log: zerolog.New(&log)})
