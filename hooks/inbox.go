@@ -12,15 +12,18 @@ const (
 	busyBuffer = 64 << 10
 )
 
-var busyBuffers = sync.Pool{New: func() any { return new([busyBuffer]byte) }}
+var (
+	idleBuffers = sync.Pool{New: func() any { return new([idleBuffer]byte) }}
+	busyBuffers = sync.Pool{New: func() any { return new([busyBuffer]byte) }}
+)
 
 // inbox buffers what a client sends. It is small while the client is quiet, and
 // grows for a large packet only as the bytes arrive: mochi would allocate all that
 // a header declares.
 type inbox struct {
-	unread []byte // its spare capacity is where the next bytes go
-	filled bool   // the last read took all that it was offered, so more is waiting
-	idle   [idleBuffer]byte
+	unread []byte            // its spare capacity is where the next bytes go
+	filled bool              // the last read took all that it was offered, so more is waiting
+	idle   *[idleBuffer]byte // nil while it rests
 	busy   *[busyBuffer]byte
 	own    bool           // the packet that has begun gets a buffer of its own
 	budget *memory.Budget // for busy buffers
@@ -51,6 +54,9 @@ func (in *inbox) fill(source io.Reader, want int) error {
 	case (in.filled || held >= idleBuffer/2) && in.borrow():
 		in.unread = append(in.busy[:0], in.unread...)
 	default:
+		if in.idle == nil {
+			in.idle = idleBuffers.Get().(*[idleBuffer]byte)
+		}
 		in.unread = append(in.idle[:0], in.unread...)
 		in.release()
 	}
@@ -61,6 +67,15 @@ func (in *inbox) fill(source io.Reader, want int) error {
 		return nil // an error shows again at the next read
 	}
 	return err
+}
+
+// rest gives up the buffers of an inbox that has nothing unread.
+func (in *inbox) rest() {
+	in.unread = nil
+	if in.release(); in.idle != nil {
+		idleBuffers.Put(in.idle)
+		in.idle = nil
+	}
 }
 
 func (in *inbox) release() {

@@ -2,8 +2,8 @@ package hooks
 
 import "time"
 
-// Decoding and routing grow a goroutine's stack to 16 KB, and waiting for bytes needs 2 KB. So a
-// quiet connection waits on a new goroutine each time. A busy one stays, as growing a stack takes microseconds.
+// Decoding and routing grow a goroutine's stack to 16 KB, which waiting for bytes does not need. So a quiet connection
+// gives up its goroutine and its buffers each time. A busy one keeps them, as growing a stack takes microseconds.
 
 const (
 	// A connection is busy once it has waited busyAfter times more than once in each quietInterval.
@@ -53,6 +53,7 @@ func (c *conn) readUntilQuiet() (err error) {
 	}
 	c.forgetPacket()
 	c.returnDecoder()
+	c.rest()
 	c.flush() // on the stack that has grown
 	return nil
 }

@@ -142,6 +142,7 @@ func (c *Conn) Interrupt() {
 		c.socket.drain.Store(nil)
 		_ = c.socket.SetReadDeadline(now)
 		_ = c.socket.Conn.SetWriteDeadline(now.Add(closingTime))
+		c.handler.parking.bar(c)
 	})
 }
 

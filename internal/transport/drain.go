@@ -27,6 +27,7 @@ func (c *Conn) Drain() {
 	path, _ := c.Path()
 	c.socket.drain.Store(&drain{pause: min(shortestDrainPause+path.MinRTT, longestDrainPause)})
 	_ = c.socket.SetReadDeadline(time.Now())
+	c.handler.parking.bar(c)
 }
 
 // readRest follows a read that has failed. It tries twice, because on a busy machine

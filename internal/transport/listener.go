@@ -63,6 +63,7 @@ type Listener struct {
 	guard    atomic.Pointer[Guard]
 	refusals stats.Refusals
 	failures stats.Throttle
+	parking  *parking // set by Serve; may be nil
 }
 
 // Listen binds the address.
@@ -100,6 +101,8 @@ const acceptPause = 50 * time.Millisecond
 // Serve runs handle for each connection, in a goroutine of its own, and closes
 // the connection afterwards, or after what it passes to Conn.Continue. When ctx ends it waits for them all.
 func (l *Listener) Serve(ctx context.Context, handle func(context.Context, *Conn)) {
+	l.parking = newParking()
+	defer l.parking.close()
 	var sockets sync.WaitGroup
 	defer sockets.Wait()
 	context.AfterFunc(ctx, l.Close)
@@ -140,7 +143,7 @@ func (l *Listener) serve(ctx context.Context, accepted net.Conn, handle func(con
 		release()
 		return
 	}
-	c.handler = handler{next: func() { handle(ctx, c) }, release: release}
+	c.handler = handler{next: func() { handle(ctx, c) }, release: release, parking: l.parking}
 	c.runHandler()
 }
 
