@@ -24,6 +24,11 @@ const (
 	floodRoom = 48 << 20
 	// leastHeap is what the runtime takes a smaller live heap for.
 	leastHeap = 4 << 20
+	// A broker that allocates less than quietRate, in bytes a second, collects seldom even with quietPercent.
+	quietRate    = 8 << 20
+	quietPercent = 30
+	// releasePause is the least time between two releases of free memory.
+	releasePause = time.Minute
 )
 
 // boundGarbage keeps the process near limits.queue_memory when the queues are full. Left
@@ -45,20 +50,57 @@ func boundGarbage(queueMemory int64) {
 		garbage int64 // since the start
 		at      time.Time
 	}
+	collected := make(chan struct{}, 1)
+	go releaseWhenQuiet(collected)
 	afterEachCollection(func() {
+		select {
+		case collected <- struct{}{}:
+		default:
+		}
 		metrics.Read(sample)
 		live := int64(sample[0].Value.Uint64())
 		churns := time.Since(last.at) < churnPause && live > minRoom && live < last.live+last.live/16
 		percent := garbagePercent(live, queueMemory, churns)
 		garbage := int64(sample[1].Value.Uint64()) - live
-		if float64(garbage-last.garbage) > floodRate*time.Since(last.at).Seconds() {
+		switch seconds := time.Since(last.at).Seconds(); {
+		case float64(garbage-last.garbage) > floodRate*seconds:
 			percent = max(percent, floodPercent(live, queueMemory))
+		case float64(garbage+live-last.garbage-last.live) < quietRate*seconds:
+			percent = min(percent, thriftyPercent(live))
 		}
 		if percent != last.percent { // setting it stops the world
 			debug.SetGCPercent(percent)
 		}
 		last.percent, last.live, last.garbage, last.at = percent, live, garbage, time.Now()
 	})
+}
+
+// thriftyPercent is for a quiet broker, whose many connections would else each take twice their memory.
+func thriftyPercent(live int64) int {
+	return int(min(max(100*minRoom/max(live, 1), quietPercent), usualPercent))
+}
+
+// releaseWhenQuiet gives the system back what a burst has left free, such as the stacks of thousands
+// of clients that connected at once. The runtime would keep much of that for minutes.
+func releaseWhenQuiet(collected <-chan struct{}) {
+	read := func(name string) int64 {
+		sample := []metrics.Sample{{Name: name}}
+		metrics.Read(sample)
+		return int64(sample[0].Value.Uint64())
+	}
+	for range collected {
+		before := read("/gc/heap/allocs:bytes")
+		time.Sleep(time.Second)
+		for read("/gc/heap/allocs:bytes")-before >= quietRate {
+			before = read("/gc/heap/allocs:bytes")
+			time.Sleep(time.Second)
+		}
+		if read("/memory/classes/heap/free:bytes") > max(read("/gc/heap/live:bytes")*quietPercent/100, minRoom) {
+			runtime.GC() // a sync.Pool lets go only at the second collection
+			debug.FreeOSMemory()
+			time.Sleep(releasePause)
+		}
+	}
 }
 
 // floodPercent gives garbage a sixteenth of queueMemory, between minRoom and floodRoom. It is 0 for a heap that is larger than that.

@@ -57,3 +57,12 @@ func TestAFloodGetsMoreRoomOnlyWhileTheHeapIsSmall(t *testing.T) {
 		}
 	}
 }
+
+func TestAQuietBrokerGetsLessRoomOnceItsHeapIsLarge(t *testing.T) {
+	const mib = 1 << 20
+	for live, want := range map[int64]int{0: 100, 8: 100, 32: 50, 64: 30, 4096: 30} {
+		if got := thriftyPercent(live * mib); got != want {
+			t.Errorf("%d MiB live: %d%%, want %d%%", live, got, want)
+		}
+	}
+}
