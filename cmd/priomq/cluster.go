@@ -11,7 +11,7 @@ import (
 )
 
 func newClusterCommand() *cobra.Command {
-	command := newMembersCommand("cluster", "Show a cluster's members, or remove or replace one", 0,
+	command := newMembersCommand("cluster", "Show a cluster's nodes, or remove or replace one", 0,
 		func(ctx context.Context, client admin.Client, _ []string) (printable, error) {
 			return client.Cluster(ctx)
 		})

@@ -26,8 +26,8 @@ func newControllerCommand() *cobra.Command {
 	var o controllerOptions
 	command := &cobra.Command{
 		Use:   "controller --secret-file FILE",
-		Short: "Run the OpenFlow controller that multicasts a cluster's hot topics",
-		Long: `Control OpenFlow 1.3 switches so that they copy a hot topic to the nodes that
+		Short: "Run the OpenFlow controller that multicasts a cluster's busy topics",
+		Long: `Control OpenFlow 1.3 switches so that they copy a busy topic to the nodes that
 want it. All other traffic is switched as usual. It runs until it is interrupted.`,
 		Example: `  priomq controller --secret-file cluster.secret
   priomq controller --secret-file cluster.secret --openflow 10.0.0.1:6653 --api 10.0.0.1:8090`,
