@@ -11,6 +11,7 @@ import (
 	"github.com/priomq/priomq/classify"
 	"github.com/priomq/priomq/internal/logs"
 	"github.com/priomq/priomq/internal/mqtt/topic"
+	"github.com/priomq/priomq/internal/router"
 )
 
 // Question describes a message for Config.Explain. Only Topic is needed.
@@ -94,6 +95,9 @@ func (c Config) answer(classifier *classify.Classifier, l Listener, q Question) 
 	user, refusal, notes, err := c.explainLogin(l, q.User)
 	if err != nil {
 		return "", err
+	}
+	if router.IsOwn(q.Client) {
+		refusal = "client ids that begin with " + router.OwnPrefix + " are the broker's own"
 	}
 	m := classify.Message{Topic: q.Topic, Client: q.Client, User: user, Payload: q.Payload}
 	if q.Label != "" {

@@ -49,6 +49,7 @@ func TestCommandLines(t *testing.T) {
 		{[]string{"1884"}, 2, "a port goes after -p"},
 		{[]string{"explain", "plant/alarm"}, 2, "a topic goes after -t"},
 		{[]string{"explain", "-t", "a", "--level", "high"}, 0, "the label priority=high"},
+		{[]string{"explain", "-t", "a", "-i", "$priomq/x"}, 0, "denied: client ids that begin with $priomq/"},
 		{[]string{"send", "--priority", "high"}, 2, `write "priomq send -t TOPIC -m TEXT"`},
 		{[]string{"retained", "tree", "-t", "plant/+/state"}, 2, "a tree starts at one topic"},
 		{[]string{"retained", "tree", "-t", "plant#"}, 2, "a tree starts at one topic"},
