@@ -34,7 +34,13 @@ func startVoters(t *testing.T, hook mqtt.Hook) (nodes []*embedded) {
 		peers = append(peers[:i:i], free.Addr().String())
 	}
 	for _, n := range nodes {
-		n.connect(mqtttest.Options{ID: "first", Persistent: true}).Disconnect()
+		awaitNone(t, "refusals", func() string {
+			c, code := n.try(mqtttest.Options{ID: "first", Persistent: true}.Packet())
+			if c.Close(); code != 0 {
+				return fmt.Sprintf("%#x", code)
+			}
+			return ""
+		})
 	}
 	return nodes
 }
@@ -72,4 +78,24 @@ func TestHooksAndPublishOnReplicatedNodes(t *testing.T) {
 		t.Fatalf("a message that has no room: %v", err)
 	}
 	hook.expect(t, "dropped dev inline large")
+}
+
+func TestSubscriptionsInProcessAreReservedOnReplicatedNodes(t *testing.T) {
+	nodes, jobs := startVoters(t, newProbe()), []lines{make(lines, 8), make(lines, 8)}
+	for i, key := range []string{"a", "b"} {
+		nodes[i].check(nodes[i].Subscribe("$share/crew/data", 1, func(_ *mqtt.Client, _ packets.Subscription, pk packets.Packet) { jobs[i].add("%s", pk.Payload) }))
+		same(t, "the code for a key", nodes[2].connect(mqtttest.Options{}).Publish(mqtttest.Message{Topic: "data", Payload: key, QoS: 1, User: []string{"reserve", key}}), 0)
+		jobs[i].expect(t, key)
+	}
+	send := func(text, property, key string) {
+		nodes[1].check(nodes[1].PublishPacket(packets.Packet{
+			FixedHeader: packets.FixedHeader{Qos: 1}, TopicName: "data", Payload: []byte(text),
+			Properties: packets.Properties{User: []packets.UserProperty{{Key: property, Val: key}}},
+		}))
+	}
+	send("last of a", "release", "a")
+	send("c", "reserve", "c")
+	send("more of b", "reserve", "b")
+	jobs[0].expect(t, "last of a", "c")
+	jobs[1].expect(t, "more of b")
 }
