@@ -59,7 +59,7 @@ func boundGarbage(queueMemory int64) {
 		}
 		metrics.Read(sample)
 		live := int64(sample[0].Value.Uint64())
-		churns := time.Since(last.at) < churnPause && live > minRoom && live < last.live+last.live/16
+		churns := time.Since(last.at) < churnPause && live > minRoom && live < last.live+last.live/8
 		percent := garbagePercent(live, queueMemory, churns)
 		garbage := int64(sample[1].Value.Uint64()) - live
 		switch seconds := time.Since(last.at).Seconds(); {
