@@ -102,7 +102,7 @@ func (c *conn) handOver() { c.answers.keeper.Flush() }
 
 func (c *conn) mayRefuse(p acks.Promise, refusal *acks.Refusal) bool {
 	if c.peer.Version < wire.V5 || refusal.InDoubt { // no answer is the only way to say no
-		c.kick(&wire.Fault{Code: wire.Unavailable, Reason: refusal.Reason})
+		c.kick(&wire.Fault{Code: wire.Busy, Reason: refusal.Reason})
 		return false
 	}
 	if p.Kind == wire.Pubrec && !p.Code.Failed() {

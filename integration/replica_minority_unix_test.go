@@ -73,3 +73,29 @@ func TestAlarmReachesAnotherNodeWhileNothingCanBeCommitted(t *testing.T) {
 	expectOrder(t, device, "end")
 	expectNothingSent(t, device)
 }
+
+// MQTT 5 has 0x88 for CONNACK only, and some clients crash on it in a DISCONNECT.
+func TestExchangeInDoubtEndsWithACodeThatDisconnectMayHave(t *testing.T) {
+	t.Parallel()
+	c := startReplicated(t, 3, "")
+	c[0].subscribeAndLeave(options{ID: "dev", Persistent: true}, "data")
+	pub := c[0].connect(options{ID: "pub", Persistent: true})
+	pub.Send(publishPacket(9, atQoS(2, msg("exact", ""))))
+	pub.Expect(packets.Pubrec)
+	c[1].kill()
+	c[2].kill()
+	eventually(t, "the node knows that it has no quorum", func() bool { return !c[0].hasQuorum() })
+	pub.Send(packets.Packet{FixedHeader: packets.FixedHeader{Type: packets.Pubrel, Qos: 1}, PacketID: 9})
+	expectSame(t, "the code", pub.Expect(packets.Disconnect).ReasonCode, 0x89)
+}
+
+func TestWokenNodeEndsTheConnectionsWhoseWillsWereSent(t *testing.T) {
+	t.Parallel()
+	c := startReplicated(t, 3, "")
+	live := c[1].subscriber("will", 1)
+	device := c[0].connect(mortal("dev"))
+	thaw := c[0].freeze()
+	expectOrder(t, live, "dev")
+	thaw()
+	expectSame(t, "the code", device.Expect(packets.Disconnect).ReasonCode, 0x89)
+}

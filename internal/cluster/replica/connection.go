@@ -111,7 +111,7 @@ func (c *connection) orphan() {
 		c.epoch = 0
 	}
 	if r.mu.Unlock(); known && !stays {
-		c.kick(&wire.Fault{Code: wire.Unavailable, Reason: "this node was out of touch with the cluster, which has ended the connection; connect again"})
+		c.kick(&wire.Fault{Code: wire.Busy, Reason: "this node was out of touch with the cluster, which has ended the connection; connect again"})
 	}
 }
 

@@ -21,7 +21,7 @@ var (
 	errNoQuorum = &acks.Refusal{Code: wire.QuotaExceeded, Reason: noQuorumReason}
 	errNoRoom   = &acks.Refusal{Code: wire.QuotaExceeded, Reason: "the broker has no room for it now; try again later"}
 	// The client must ask again on a new connection, where the cluster knows whether it was done.
-	errInDoubt = &acks.Refusal{Code: wire.Unavailable, Reason: noQuorumReason, InDoubt: true}
+	errInDoubt = &acks.Refusal{Code: wire.Busy, Reason: noQuorumReason, InDoubt: true}
 )
 
 // Available implements router.Log.

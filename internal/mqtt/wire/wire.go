@@ -52,7 +52,7 @@ const (
 	BadClientID         Code = 0x85
 	BadLogin            Code = 0x86
 	NotAuthorized       Code = 0x87
-	Unavailable         Code = 0x88
+	Unavailable         Code = 0x88 // only in CONNACK
 	Busy                Code = 0x89
 	ShuttingDown        Code = 0x8B
 	BadAuthMethod       Code = 0x8C
