@@ -150,6 +150,9 @@ func (p *Peer) arrive(channel int, data []byte) {
 		if l != nil {
 			l.heard.Store(true)
 			l.arrive(channel, data)
+		} else if channel == 0 && len(data) >= frameHeader {
+			// The close was lost with a route, as happens to a frozen node, which still uses the link.
+			p.send(greeting{kind: greetClose, epoch: binary.BigEndian.Uint64(data)})
 		}
 		return
 	}
@@ -165,12 +168,15 @@ func (p *Peer) arrive(channel int, data []byte) {
 	}
 }
 
-func (p *Peer) greet(kind byte, epoch uint64) {
-	data := []byte{kind, 0}
-	if p.fresh {
+// greet is only for the goroutine of run, which owns fresh.
+func (p *Peer) greet(kind byte, epoch uint64) { p.send(greeting{kind, p.fresh, epoch}) }
+
+func (p *Peer) send(g greeting) {
+	data := []byte{g.kind, 0}
+	if g.fresh {
 		data[1] = 1
 	}
-	_ = p.node.mesh.channels[0].conn.Publish(p.subject(), binary.BigEndian.AppendUint64(data, epoch))
+	_ = p.node.mesh.channels[0].conn.Publish(p.subject(), binary.BigEndian.AppendUint64(data, g.epoch))
 }
 
 func (p *Peer) subject() string {
