@@ -129,6 +129,28 @@ func TestMeshTakesItsSessionsAndLanesIntoReplication(t *testing.T) {
 	}
 }
 
+func TestLateNodeIsNotReadyUntilItsSessionsAreInTheLog(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, 5, "")
+	c[3:].start()
+	late := c[3]
+	late.subscribeAndLeave(persistent("dev"), "data")
+	publish(t, c[4].connect(options{}), msg("kept", ""))
+	c[4].stop() // for good
+	late.stop()
+	c.setVoters()
+	c[:3].startTogether()
+
+	late.configureNode(adminOnLoopback, threeVoters)
+	late.start()
+	c.awaitQuorum()
+	o := late.operator()
+	o.expect(http.StatusServiceUnavailable, "GET /readyz")
+	o.expect(http.StatusOK, "DELETE /api/v1/cluster/members/n4")
+	o.awaitMetrics("cluster_caught_up 1")
+	expectOrder(t, c[0].failOver("dev"), "kept")
+}
+
 func TestImportOutlivesKills(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, 3, "")

@@ -58,6 +58,14 @@ func (im *importer) prepare(r *Replica) []*router.Unreplicated {
 
 func (r *Replica) imported() bool { return r.machine().ImportsComplete() }
 
+// done covers a node that brings its sessions after the cluster's first imports, for which the log does not wait.
+func (im *importer) done() bool {
+	for range im.held.Range {
+		return false
+	}
+	return im.imported()
+}
+
 // pending tells that there may be subscribers of which the log does not know yet. A blank node that is cut off cannot wait for those.
 func (im *importer) pending() bool { return !im.imported() && (im.hasData || im.machine().Index() > 0) }
 

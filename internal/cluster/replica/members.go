@@ -22,7 +22,8 @@ func (r *Replica) Status() Status {
 	s := Status{Leader: r.log.Leader(), Lag: r.log.Lag(), Voters: r.log.Voters()}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	s.Quorum, s.CaughtUp = !r.quorum.lost && (r.quorum.joined || s.Leader != ""), r.quorum.joined && r.imported()
+	s.Quorum = !r.quorum.lost && (r.quorum.joined || s.Leader != "")
+	s.CaughtUp = r.quorum.joined && r.importer.done()
 	return s
 }
 

@@ -144,7 +144,7 @@ func (r *Replica) tick() {
 func (r *Replica) Settle(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, settleTime)
 	defer cancel()
-	mesh.Poll(ctx, func() bool { return r.Joined() && r.imported() })
+	mesh.Poll(ctx, func() bool { return r.Joined() && r.importer.done() })
 }
 
 // HandOver makes another voter the leader, if this node is. It precedes the end of the node's connections.
