@@ -161,7 +161,7 @@ func TestReadAheadStopsAtItsBudgetAndOtherAlarmsGetIn(t *testing.T) {
 	free := r.stick()
 	var sending sync.WaitGroup
 	sending.Go(func() { sendBulk(pub, count, 100_000) })
-	for end := time.Now().Add(10 * time.Second); r.budget.Fits(0, packetMemory*2/3); time.Sleep(time.Millisecond) {
+	for end := time.Now().Add(mqtttest.Patience); r.budget.Fits(0, packetMemory*2/3); time.Sleep(time.Millisecond) {
 		if time.Now().After(end) {
 			t.Fatal("what is read ahead is not charged")
 		}
