@@ -252,8 +252,9 @@ func (l *ledger) finish() {
 				defer to.mu.Unlock()
 				return slices.Clone(to.came[from.topic])
 			}
+			last := slices.Max(from.acked)
 			eventually(l.t, to.id+" has the last of "+from.topic, func() bool {
-				return slices.ContainsFunc(came(), func(a arrival) bool { return a.number == slices.Max(from.acked) })
+				return slices.ContainsFunc(came(), func(a arrival) bool { return a.number == last })
 			})
 			l.audit(from, to.id, came())
 		}
