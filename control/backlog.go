@@ -142,9 +142,16 @@ func (b *backlog) len(level int) (n int) {
 }
 
 // front returns the next entry of a level, or nil.
-func (b *backlog) front(level int) (next *entry) {
-	for i := range b.lanes {
-		if e := b.lanes[i].Front(level); e != nil && (next == nil || e.order < next.order) {
+func (b *backlog) front(level int) *entry { return oldest(b.lanes[:], level) }
+
+// frontUnsent is front among the QoS 1 and 2 entries that have no identifier.
+func (b *backlog) frontUnsent(level int) *entry {
+	return oldest(b.lanes[lanePaged:laneReliable+1], level)
+}
+
+func oldest(lanes []pqueue.Queue[entry], level int) (next *entry) {
+	for i := range lanes {
+		if e := lanes[i].Front(level); e != nil && (next == nil || e.order < next.order) {
 			next = e
 		}
 	}

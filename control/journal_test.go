@@ -89,3 +89,27 @@ func TestTrickleAtQoS2DoesNotStarveTheLevelsBelow(t *testing.T) {
 		take("h1 h2 l1")
 	})
 }
+
+func TestBacklogOfMixedQoSSharesACommitAndKeepsItsOrder(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, disk := newRig(testPool(1<<30), 100), make(stalledJournal)
+		defer close(disk)
+		r.Keep(disk, nil, nil, 0)
+		r.dispatcher.running = true // the test takes its place
+		r.dispatcher.planner.window.Open()
+		take := func(want string) {
+			t.Helper()
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			r.expect(t, want)
+		}
+		for i, qos := range []byte{1, 2, 1, 2, 0, 2, 1, 0} {
+			r.offer(low, qos, string(rune('a'+i)))
+		}
+		take("a")
+		synctest.Wait()
+		disk <- struct{}{}
+		synctest.Wait()
+		take("b c d e f g h")
+	})
+}

@@ -87,12 +87,14 @@ func (o *Outbox) awaitsSync(level int) bool {
 func (e *entry) needsRecord() bool { return e.stored && e.QoS == 2 && e.id == 0 }
 
 // assignIDs records identifiers for as many of a level's next entries as the window would let go,
-// so that they share a commit. They then wait like flights that are to be sent again.
+// so that they share a commit. They then wait like flights that are to be sent again. It goes past
+// entries of a lower QoS, or a mixed backlog would take a commit for each entry at QoS 2.
 func (p *planner) assignIDs(level int, top bool, now time.Time) {
 	o, window := p.outbox, p.window
 	var assigned []entry
-	for e := o.backlog.front(level); e != nil && e.needsRecord() && !o.onDisk(level) && !o.flights.exhausted(); e = o.backlog.front(level) {
-		if len(assigned) > 0 && p.verdict(e, now) != Pass {
+	for e := o.backlog.frontUnsent(level); e != nil && !o.diskQueues[level].precedes(e) && !o.flights.exhausted(); e = o.backlog.frontUnsent(level) {
+		// A job that has an identifier can no longer go to another member.
+		if len(assigned) > 0 && (e.QoS == 1 && e.shared() || p.verdict(e, now) != Pass) {
 			break
 		}
 		if !window.Admits(p.claim(e, top)) {
