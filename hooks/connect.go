@@ -112,7 +112,7 @@ func (c *conn) join(pk *packets.Packet) (fault *wire.Fault) {
 	}
 	hello := router.Hello{
 		ID: c.id, User: c.user, Grant: grant, Remote: remote, CleanStart: pk.Connect.Clean, Expiry: c.expiry,
-		Listener: c.link.Listener + 1, Kick: c.evict, Unique: c.assignedID,
+		Listener: c.link.Listener + 1, Kick: c.evict, Abandoned: c.abandoned, Unique: c.assignedID,
 	}
 	if pk.Connect.WillFlag {
 		if hello.Will, fault = c.will(&pk.Connect); fault != nil {
@@ -124,6 +124,18 @@ func (c *conn) join(pk *packets.Packet) (fault *wire.Fault) {
 	}
 	c.client, c.resumed, fault = c.engine.options.Connect(hello)
 	return fault
+}
+
+// abandoned implements Hello.Abandoned. It must read, as TLS and WebSocket end with bytes of their own.
+func (c *conn) abandoned() bool {
+	if len(c.unread) > 0 || !c.link.PeerClosed() {
+		return false
+	}
+	next := make([]byte, 1) // the inbox's buffer still holds the CONNECT
+	n, _ := c.link.Read(next)
+	c.unread = next[:n]
+	c.engine.options.Ledger.BytesReceived.Add(int64(n))
+	return n == 0
 }
 
 func (c *conn) will(params *packets.ConnectParams) (*router.Will, *wire.Fault) {

@@ -96,6 +96,9 @@ type Hello struct {
 	Left func(expiry uint32, withWill bool)
 	// Granted, unless nil, is called under the table's lock as the connection gets its session.
 	Granted func(*Session)
+	// Abandoned, unless nil, tells whether the client has closed the connection with nothing sent
+	// after its CONNECT. Only the goroutine that connects may call it.
+	Abandoned func() bool
 	// Kick must end the connection soon, so that Client.Leave is called, and must not block.
 	Kick func(*wire.Fault)
 }

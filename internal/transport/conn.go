@@ -52,6 +52,9 @@ func (c *Conn) Read(p []byte) (int, error) {
 	return c.stream.Read(p)
 }
 
+// PeerClosed tells whether the peer has closed its end, where the system can tell. Read then never waits.
+func (c *Conn) PeerClosed() bool { return c.socket.raw != nil && c.socket.raw.peerClosed() }
+
 // BeforeWait has Read call a function before it waits for the peer, until that is set to nil, and tells
 // whether it can. The goroutine that reads calls it.
 func (c *Conn) BeforeWait(call func()) bool {

@@ -6,6 +6,8 @@ import (
 	"os"
 	"syscall"
 	"unsafe"
+
+	"golang.org/x/sys/unix"
 )
 
 // rawIO reads and writes a socket of the kernel's. Its calls never block, so the runtime is not told of
@@ -71,6 +73,15 @@ func (r *rawIO) tryRead(fd uintptr) (done bool) {
 	}
 	r.reading.bytes, r.reading.errno = int(n), errno
 	return errno != syscall.EAGAIN
+}
+
+// peerClosed tells whether the peer's FIN or reset has arrived.
+func (r *rawIO) peerClosed() (closed bool) {
+	_ = r.conn.Control(func(fd uintptr) {
+		ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}, 0)
+		closed = ready > 0
+	})
+	return closed
 }
 
 // write sends all that is unwritten. One goroutine calls it at a time.

@@ -17,3 +17,5 @@ func newRawIO(net.Conn) *rawIO { return nil }
 func (*rawIO) read([]byte, func()) (int, error) { return 0, errors.ErrUnsupported }
 
 func (*rawIO) write(*vector) (int64, error) { return 0, errors.ErrUnsupported }
+
+func (*rawIO) peerClosed() bool { return false }

@@ -17,6 +17,7 @@ const mostTries = 8
 var (
 	noQuorum  = &wire.Fault{Code: wire.Unavailable, Reason: noQuorumReason}
 	contested = &wire.Fault{Code: wire.Busy, Reason: "other connections keep taking this client id; try again"}
+	givenUp   = &wire.Fault{Code: wire.Unavailable, Reason: "the client has hung up before its CONNACK"}
 )
 
 // Connect implements router.Directory.
@@ -30,6 +31,10 @@ func (r *Replica) Connect(hello router.Hello) (*router.Client, bool, *wire.Fault
 	defer r.ids.lock(hello.ID)()
 	for range mostTries {
 		seen := r.machine().Describe(hello.ID)
+		// While this node was frozen or cut off, the client may have gone on to another. It must not get a will there.
+		if seen.Epoch != 0 && hello.Abandoned != nil && hello.Abandoned() {
+			return nil, false, givenUp
+		}
 		c, refusal := r.admit(hello, seen)
 		if refusal != nil {
 			return nil, false, refusal
