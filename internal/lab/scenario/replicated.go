@@ -51,8 +51,11 @@ func (s Stored) Run(ctx context.Context) (r StoredResult, err error) {
 		}
 		f.Start(func() error { return reader(book).Consume(c) })
 		end := book.Begin().Add(s.Duration)
+		var sending atomic.Int32
 		pace := func(dial bench.Dialer, level bench.Level, pause time.Duration, rate float64, sent func(*bench.Publisher) error) {
+			sending.Add(1)
 			f.Start(func() error {
+				defer sending.Add(-1)
 				p, err := f.Publisher(dial, 1, level, smallPayload)
 				for began, count := time.Now(), 0; err == nil && time.Now().Before(end) && f.Sleep(pause); {
 					due := 1
@@ -80,7 +83,8 @@ func (s Stored) Run(ctx context.Context) (r StoredResult, err error) {
 			s.Halfway()
 		}
 		f.Sleep(time.Until(end))
-		f.Await(5*lostAfter, func() bool { return book.Settled(bench.High, bench.Medium, bench.Low) })
+		// A publisher that was in its pause at the end sends once more.
+		f.Await(5*lostAfter, func() bool { return sending.Load() == 0 && book.Settled(bench.High, bench.Medium, bench.Low) })
 		return nil
 	})
 	samples := book.Samples(time.Now())
