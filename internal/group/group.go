@@ -1,6 +1,7 @@
 package group
 
 import (
+	"cmp"
 	"iter"
 	"math"
 	"sync"
@@ -106,7 +107,7 @@ func (t *Table) describe(m member, level int, now time.Time) candidate {
 	if claim := *m.lastClaim(); claim != nil {
 		as.ReservedFor = claim.key
 	} else if t.log != nil {
-		as.ReservedFor = t.log.ReservedFor(as.ID, now)
+		as.ReservedFor = cmp.Or(t.log.ReservedFor(as.ID, now), as.ReservedFor) // or its own node's claim
 	}
 	return as
 }

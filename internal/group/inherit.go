@@ -15,6 +15,20 @@ type claim struct {
 	answered chan struct{}
 }
 
+// claimTime is how long other nodes go by a claim that they have been told of, unless they hear more.
+const claimTime = 5 * time.Second
+
+// claimed returns the key that is about to hold a member of this node, or "". Other nodes must hear of
+// that with the end of the key's last member, or they would give its next message to a third.
+func (ms *Membership) claimed() string {
+	ms.Group.mu.Lock()
+	defer ms.Group.mu.Unlock()
+	if ms.claim == nil {
+		return ""
+	}
+	return ms.claim.key
+}
+
 // lastClaim needs the group's lock.
 func (m member) lastClaim() **claim {
 	if m.remote != nil {
@@ -54,6 +68,7 @@ func (t *Table) holdSoon(m member, h Hold, job *message.Message, reserve bool) (
 	if reserve {
 		next.key = key
 	}
+	defer t.changed(m.Group)
 	m.Group.mu.Lock()
 	defer m.Group.mu.Unlock()
 	last := *m.lastClaim()
@@ -71,6 +86,7 @@ func (t *Table) holdSoon(m member, h Hold, job *message.Message, reserve bool) (
 		} else {
 			_ = t.free(&release{key: key, message: job, holders: []member{m}})() // it lapses otherwise
 		}
+		defer t.changed(m.Group)
 		m.Group.mu.Lock()
 		defer m.Group.mu.Unlock()
 		if *m.lastClaim() == next {

@@ -125,6 +125,9 @@ func (t *Table) Describe(filter string) (members []Description) {
 			g.qos0Check.after(pollPause, func() { t.loadChanged(g) })
 		}
 		d.Numbers, d.Held, d.HeldFor = w.state(time.Now())
+		if key := g.memberships[i].claimed(); key != "" {
+			d.Held, d.HeldFor = key, claimTime
+		}
 		members = append(members, d)
 	}
 	return members
