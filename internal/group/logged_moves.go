@@ -37,18 +37,22 @@ func (t *Table) Served(share string) bool {
 	lock := t.ReadLock()
 	lock.Lock()
 	defer lock.Unlock()
+	return t.served(share)
+}
+
+func (t *Table) served(share string) bool {
 	g := t.groups[share]
 	return g != nil && t.anyOnline(g)
 }
 
 // Redeal chooses connected members for one level's jobs of an offline member, whose queue the log has.
 // A job for which none qualifies is nil, and one that is given up has no member. If the jobs would
-// only pile up in memory, it chooses none and returns false.
-func (t *Table) Redeal(waiting []message.Stored) (jobs []*Job, ok bool) {
+// only pile up in memory, or a group whose earlier jobs were skipped has a member now, it chooses none and returns false.
+func (t *Table) Redeal(waiting []message.Stored, skipped []string) (jobs []*Job, ok bool) {
 	t.inBackground(func(b *Balancer) {
 		b.lock.Lock()
 		defer b.lock.Unlock()
-		if slices.ContainsFunc(waiting, func(d message.Stored) bool {
+		if slices.ContainsFunc(skipped, t.served) || slices.ContainsFunc(waiting, func(d message.Stored) bool {
 			g := t.groups[d.Via.Share]
 			return g != nil && t.congested(g, d.Level)
 		}) {

@@ -108,13 +108,12 @@ func (r *Replica) movePage(b *machine.JobQueue, level int, s *search) bool {
 			s.unserved = append(s.unserved, share)
 		}
 	}
-	if slices.ContainsFunc(s.unserved, groups.Served) { // a member has come, and must get the most urgent first
-		s.rewind()
-		return true
-	}
-	jobs, ok := groups.Redeal(waiting)
+	jobs, ok := groups.Redeal(waiting, s.unserved)
 	if !ok {
-		return false
+		if ok = slices.ContainsFunc(s.unserved, groups.Served); ok { // a member has come, and must get the most urgent first
+			s.rewind()
+		}
+		return ok
 	}
 	var moves awaited
 	seen, next := b.Moved, rand.Uint64N(1<<62)+1
